@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arbitrary::Arbitrary;
 use modgate::engine::access::{Access, changes_nothing};
 use modgate::engine::{Action, Broadcast, Finished, Outcome, Policy, Request, Routes, Session, Target};
-use modgate::protocol::{Frame, Framing, Piece, Requests, Scanner, pdu};
+use modgate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests, pdu};
 use modgate_fuzz::{FRAMINGS, Traffic, client, pick};
 
 #[derive(Arbitrary, Debug)]
@@ -53,13 +53,13 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         with_buses: Vec::new(),
         owed: HashMap::new(),
     };
-    let mut scanner = Scanner::new(framing);
+    let mut decoder = FrameDecoder::new(framing);
     for step in &input.steps {
         match step {
             Step::Send { traffic, times, then_silence } => {
-                scanner.push(&traffic.bytes(framing).repeat(1 + usize::from(times % 4)));
-                while let Some(piece) = scanner.next(&Requests, *then_silence) {
-                    if let (Piece::Frame { frame, .. }, true) = (piece, run.session.has_room()) {
+                decoder.push(&traffic.bytes(framing).repeat(1 + usize::from(times % 4)));
+                while let Some(item) = decoder.next(&Requests, *then_silence) {
+                    if let (Decoded::Frame { frame, .. }, true) = (item, run.session.has_room()) {
                         run.send(frame);
                     }
                 }

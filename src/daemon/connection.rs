@@ -17,7 +17,7 @@ use super::desk::{Desk, Mail};
 use super::hall::Seat;
 use super::intake::{self, Intake};
 use crate::observe::Closed;
-use crate::protocol::{Frame, Framing, Piece};
+use crate::protocol::{Decoded, Frame, Framing};
 
 /// A client that closes within this of its last request has half-closed, as netcat does, and waits for replies.
 const HALF_CLOSE: Duration = Duration::from_millis(100);
@@ -151,16 +151,16 @@ impl<S: Stream> Connection<S> {
     async fn take_requests(&mut self) -> bool {
         let was_flushed = self.wire.is_flushed;
         while was_flushed && self.closing.is_none() && self.desk.session().has_room() {
-            let Some((piece, arrived)) = self.wire.intake.next(Instant::now(), self.wire.is_at_end) else {
+            let Some((item, arrived)) = self.wire.intake.next(Instant::now(), self.wire.is_at_end) else {
                 return true;
             };
-            self.taken += piece.raw().len();
-            if let Piece::Frame { frame, .. } = piece {
+            self.taken += item.raw().len();
+            if let Decoded::Frame { frame, .. } = item {
                 self.desk.handle_frame(&self.seat.setup, arrived, frame, |reply| self.wire.queue(&reply));
                 self.note_use();
             } else {
-                self.seat.setup.complain(self.peer.ip(), piece.raw());
-                self.closing = matches!(piece, Piece::OutOfStep(_)).then_some(Closed::Protocol);
+                self.seat.setup.complain(self.peer.ip(), item.raw());
+                self.closing = matches!(item, Decoded::OutOfStep(_)).then_some(Closed::Protocol);
             }
             if self.taken >= TURN_SIZE && !self.wire.intake.is_empty() {
                 self.taken = 0;

@@ -9,7 +9,7 @@ use std::time::Instant;
 use tokio::sync::{mpsc, watch};
 
 use super::desk::{Mail, Mailbox, Setup};
-use crate::engine::crowd::{self, Occupant};
+use crate::engine::eviction::{self, Activity};
 use crate::observe::Closed;
 
 /// Connections that have been asked to leave and have not yet, beyond `max_connections`.
@@ -32,7 +32,7 @@ struct State {
 }
 
 struct Place {
-    occupant: Occupant,
+    activity: Activity,
     mailbox: Mailbox,
     is_leaving: bool,
 }
@@ -90,28 +90,28 @@ impl Hall {
         }
         // Another listener's connections must not keep this one from having a first.
         let has_room = staying.is_empty() || (staying.len() < state.setup.config.max_connections && !is_short);
-        has_room || state.evict(crowd::choose_to_close(Instant::now(), &staying, host))
+        has_room || state.evict(eviction::choose_to_close(Instant::now(), &staying, host))
     }
 
     /// Frees a descriptor, if a connection has no open request.
     pub fn shed(&self) {
         let mut state = self.state();
         let mut idle = state.staying();
-        idle.retain(|occupant| !occupant.has_open_requests);
-        state.evict(crowd::choose_to_close(Instant::now(), &idle, IpAddr::from([0; 4])));
+        idle.retain(|activity| !activity.has_open_requests);
+        state.evict(eviction::choose_to_close(Instant::now(), &idle, IpAddr::from([0; 4])));
     }
 
     pub fn take_seat(self: &Arc<Self>, host: IpAddr) -> Seat {
         let (mailbox, mail) = mpsc::unbounded_channel();
         let mut state = self.state();
         state.taken += 1;
-        let occupant = Occupant::new(Instant::now(), state.taken, host);
-        let mut place = Place { occupant, mailbox: mailbox.clone(), is_leaving: false };
+        let activity = Activity::new(Instant::now(), state.taken, host);
+        let mut place = Place { activity, mailbox: mailbox.clone(), is_leaving: false };
         state.closed.into_iter().for_each(|reason| place.ask_to_leave(reason));
-        state.seats.insert(occupant.id, place);
+        state.seats.insert(activity.id, place);
         SEATS.fetch_add(1, Ordering::Relaxed);
         let (setup, hall) = (state.setup.clone(), self.clone());
-        Seat { setup, mailbox, mail, id: occupant.id, hall, _presence: self.presence.subscribe() }
+        Seat { setup, mailbox, mail, id: activity.id, hall, _presence: self.presence.subscribe() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -120,12 +120,12 @@ impl Hall {
 }
 
 impl State {
-    fn staying(&self) -> Vec<Occupant> {
-        self.seats.values().filter(|place| !place.is_leaving).map(|place| place.occupant).collect()
+    fn staying(&self) -> Vec<Activity> {
+        self.seats.values().filter(|place| !place.is_leaving).map(|place| place.activity).collect()
     }
 
-    fn evict(&mut self, occupant: Option<Occupant>) -> bool {
-        let place = occupant.and_then(|occupant| self.seats.get_mut(&occupant.id));
+    fn evict(&mut self, activity: Option<Activity>) -> bool {
+        let place = activity.and_then(|activity| self.seats.get_mut(&activity.id));
         place.map(|place| place.ask_to_leave(Closed::Evicted)).is_some()
     }
 }
@@ -140,7 +140,7 @@ impl Place {
 impl Seat {
     pub fn note_use(&self, now: Instant, has_open_requests: bool) {
         if let Some(place) = self.hall.state().seats.get_mut(&self.id) {
-            place.occupant.note_use(now, has_open_requests);
+            place.activity.note_use(now, has_open_requests);
         }
     }
 }

@@ -12,7 +12,7 @@ use tokio_rustls::server::TlsStream;
 use tracing::Level;
 
 use super::desk::Setup;
-use crate::engine::crowd::{self, Occupant};
+use crate::engine::eviction::{self, Activity};
 use crate::link::tls::Acceptor;
 use crate::observe::{Refused, log};
 
@@ -24,7 +24,7 @@ type Secured = (Box<TlsStream<TcpStream>>, SocketAddr, Option<String>);
 #[derive(Default)]
 pub struct Handshakes {
     tasks: JoinSet<Option<Secured>>,
-    pending: Vec<(Occupant, AbortHandle)>,
+    pending: Vec<(Activity, AbortHandle)>,
     begun: u64,
 }
 
@@ -32,11 +32,11 @@ impl Handshakes {
     /// If there are too many, the host with most loses its oldest.
     pub fn begin(&mut self, setup: &Arc<Setup>, acceptor: Acceptor, stream: TcpStream, peer: SocketAddr) {
         self.pending.retain(|(_, task)| !task.is_finished());
-        let occupants: Vec<Occupant> = self.pending.iter().map(|(occupant, _)| *occupant).collect();
-        if let Some(loser) =
-            crowd::choose_to_close(Instant::now(), &occupants, peer.ip()).filter(|_| occupants.len() >= MOST_AT_ONCE)
+        let activities: Vec<Activity> = self.pending.iter().map(|(activity, _)| *activity).collect();
+        if let Some(loser) = eviction::choose_to_close(Instant::now(), &activities, peer.ip())
+            .filter(|_| activities.len() >= MOST_AT_ONCE)
         {
-            self.pending.extract_if(.., |(occupant, _)| occupant.id == loser.id).for_each(|(_, task)| task.abort());
+            self.pending.extract_if(.., |(activity, _)| activity.id == loser.id).for_each(|(_, task)| task.abort());
             refuse(setup, loser.host, "it had not finished its TLS handshake when others needed the place");
         }
         let setup = setup.clone();
@@ -50,8 +50,8 @@ impl Handshakes {
             None
         };
         self.begun += 1;
-        let occupant = Occupant::new(Instant::now(), self.begun, peer.ip());
-        self.pending.push((occupant, self.tasks.spawn_on(handshake, thread())));
+        let activity = Activity::new(Instant::now(), self.begun, peer.ip());
+        self.pending.push((activity, self.tasks.spawn_on(handshake, thread())));
     }
 
     /// The next that succeeds. Cancel-safe.

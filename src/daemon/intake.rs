@@ -4,43 +4,43 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::protocol::checksum::crc16;
-use crate::protocol::{Framing, Piece, Requests, Scanner};
+use crate::protocol::{Decoded, FrameDecoder, Framing, Requests};
 
 /// Reading goes on up to this while the requests have to wait, so that their deadlines run from when they came.
 pub const CAPACITY: usize = 4096;
 /// Any further read counts as part of the one before it.
 const MOST_READS: usize = 64;
-/// The silence that ends an RTU request with no length rule, and the one that ends a piece of a request.
+/// The silence that ends an RTU request with no length rule, and the one that ends part of a request.
 const RTU_SILENCE: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(500));
 
 pub struct Intake {
     framing: Framing,
-    scanner: Scanner,
-    /// For each read that the scanner holds bytes of: how many, and when they came.
+    decoder: FrameDecoder,
+    /// For each read that the decoder holds bytes of: how many, and when they came.
     reads: VecDeque<(usize, Instant)>,
     last_read: Instant,
     last_request: Instant,
-    /// What is held is no whole piece.
+    /// What is held is no whole item.
     is_dry: bool,
 }
 
 impl Intake {
     pub fn new(now: Instant, framing: Framing) -> Self {
-        let (scanner, reads) = (Scanner::new(framing), VecDeque::new());
-        Self { framing, scanner, reads, last_read: now, last_request: now, is_dry: true }
+        let (decoder, reads) = (FrameDecoder::new(framing), VecDeque::new());
+        Self { framing, decoder, reads, last_read: now, last_request: now, is_dry: true }
     }
 
     pub fn has_room(&self) -> bool {
-        self.scanner.held().len() < CAPACITY
+        self.decoder.held().len() < CAPACITY
     }
 
     pub fn is_empty(&self) -> bool {
-        self.scanner.held().is_empty()
+        self.decoder.held().is_empty()
     }
 
     /// `arrived` is the earliest that they can have come.
     pub fn push(&mut self, now: Instant, arrived: Instant, bytes: &[u8]) {
-        self.scanner.push(bytes);
+        self.decoder.push(bytes);
         let is_full = self.reads.len() >= MOST_READS;
         match self.reads.back_mut() {
             Some((count, _)) if is_full => *count += bytes.len(),
@@ -49,17 +49,17 @@ impl Intake {
         (self.last_read, self.is_dry) = (now, false);
     }
 
-    /// The next piece, and when its last byte came.
-    pub fn next(&mut self, now: Instant, is_at_end: bool) -> Option<(Piece, Instant)> {
+    /// The next item, and when its last byte came.
+    pub fn next(&mut self, now: Instant, is_at_end: bool) -> Option<(Decoded, Instant)> {
         let ended = is_at_end || self.silent_at().is_some_and(|at| at <= now);
-        let Some(piece) = self.scanner.next(&Requests, ended) else {
-            let unfinished = self.reads.pop_back().map(|(_, arrived)| (self.scanner.held().len(), arrived));
+        let Some(item) = self.decoder.next(&Requests, ended) else {
+            let unfinished = self.reads.pop_back().map(|(_, arrived)| (self.decoder.held().len(), arrived));
             self.reads.clear();
             self.reads.extend(unfinished);
             self.is_dry = true;
             return None;
         };
-        let (mut left, mut arrived) = (piece.raw().len(), now);
+        let (mut left, mut arrived) = (item.raw().len(), now);
         while let Some((count, at)) = self.reads.front_mut().filter(|_| left > 0) {
             let taken = left.min(*count);
             (left, *count, arrived) = (left - taken, *count - taken, *at);
@@ -67,10 +67,10 @@ impl Intake {
                 self.reads.pop_front();
             }
         }
-        if matches!(piece, Piece::Frame { .. }) {
+        if matches!(item, Decoded::Frame { .. }) {
             self.last_request = arrived;
         }
-        Some((piece, arrived))
+        Some((item, arrived))
     }
 
     /// When the newest request came, as far as can be told without dealing with all before it.
@@ -80,7 +80,7 @@ impl Intake {
 
     /// When silence will have ended what is held.
     pub fn silent_at(&self) -> Option<Instant> {
-        let silence = || if crc16(self.scanner.held()) == 0 { RTU_SILENCE.0 } else { RTU_SILENCE.1 };
+        let silence = || if crc16(self.decoder.held()) == 0 { RTU_SILENCE.0 } else { RTU_SILENCE.1 };
         (self.framing == Framing::Rtu && self.is_dry && !self.is_empty()).then(|| self.last_read + silence())
     }
 }

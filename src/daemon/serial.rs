@@ -6,7 +6,7 @@ use super::alarm::Alarm;
 use super::desk::{Desk, Mail};
 use super::hall::Seat;
 use super::port::{Arrival, Change, Port};
-use crate::engine::{Broadcast, Call, Echo, LinkState, Station};
+use crate::engine::{Broadcast, Call, Echo, LinkState, SerialServer};
 use crate::observe::{Closed, TaskGuard};
 use crate::protocol::LineSettings;
 
@@ -14,7 +14,7 @@ struct Serial {
     seat: Seat,
     desk: Desk,
     port: Port,
-    station: Station,
+    server: SerialServer,
     line: LineSettings,
     echo: Echo,
     closing: Option<Closed>,
@@ -24,7 +24,7 @@ pub async fn serve(port: Port, line: LineSettings, echo: Echo, seat: Seat, mut a
     let config = &seat.setup.config;
     let mut serial = Serial {
         port,
-        station: Station::new(Instant::now(), config.framing, line, echo),
+        server: SerialServer::new(Instant::now(), config.framing, line, echo),
         desk: Desk::open(&seat.setup, seat.mailbox.clone(), None, None),
         seat,
         line,
@@ -34,7 +34,7 @@ pub async fn serve(port: Port, line: LineSettings, echo: Echo, seat: Seat, mut a
     let mut buffer = [0; 1024];
     let reason = loop {
         serial.turn(&mut buffer).await;
-        let wake = serial.station.next_wake();
+        let wake = serial.server.next_wake();
         let is_idle = !serial.desk.session().has_open_requests() && wake.is_none();
         if let Some(reason) = serial.closing.filter(|_| is_idle) {
             break reason;
@@ -55,7 +55,7 @@ impl Serial {
     async fn turn(&mut self, buffer: &mut [u8]) {
         // No reply goes out once a further byte has come.
         let mut now = Instant::now();
-        if self.station.next_wake().is_some_and(|wake| wake <= now)
+        if self.server.next_wake().is_some_and(|wake| wake <= now)
             && let Some(arrival) = self.port.try_next(buffer)
         {
             self.handle_arrival(arrival, buffer);
@@ -65,15 +65,15 @@ impl Serial {
         let routes = &setup.config.routes;
         let may_broadcast = routes.broadcast != Broadcast::Off && !routes.broadcast_buses.is_empty();
         let is_ours = |id| routes.targets.contains_key(&routes.unit(id)) || (may_broadcast && routes.is_broadcast(id));
-        while let Some(call) = self.station.poll_call(now, setup.config.deadline, is_ours) {
+        while let Some(call) = self.server.poll_call(now, setup.config.deadline, is_ours) {
             match call {
                 Call::Request(frame) if self.desk.session().has_room() && self.closing.is_none() => {
-                    self.desk.handle_frame(setup, now, frame, |reply| self.station.handle_reply(reply));
+                    self.desk.handle_frame(setup, now, frame, |reply| self.server.handle_reply(reply));
                 }
                 Call::Request(_) | Call::Withdrawn => self.desk.withdraw(setup),
             }
         }
-        if let Some(raw) = self.station.poll_transmit(now) {
+        if let Some(raw) = self.server.poll_transmit(now) {
             match self.port.send(&raw, self.line).await {
                 // Closing the port discards what it has not sent.
                 Ok(()) if self.closing.is_some() => tokio::time::sleep(self.line.duration(raw.len())).await,
@@ -86,7 +86,7 @@ impl Serial {
     fn handle_mail(&mut self, mail: Mail) {
         match mail {
             Mail::Finished(finished) => {
-                self.desk.handle_finished(&self.seat.setup, *finished, |reply| self.station.handle_reply(reply));
+                self.desk.handle_finished(&self.seat.setup, *finished, |reply| self.server.handle_reply(reply));
             }
             Mail::Reload(setup) => self.seat.setup = setup,
             Mail::Close(reason) => self.closing = Some(reason),
@@ -95,7 +95,7 @@ impl Serial {
 
     fn handle_arrival(&mut self, arrival: Arrival, buffer: &[u8]) {
         match arrival {
-            Arrival::Bytes(count) => self.station.handle_bytes(Instant::now(), &buffer[..count]),
+            Arrival::Bytes(count) => self.server.handle_bytes(Instant::now(), &buffer[..count]),
             Arrival::Change(change) => self.handle_change(&change),
         }
     }
@@ -104,6 +104,6 @@ impl Serial {
         let setup = &self.seat.setup;
         setup.observer.link(change.0 == LinkState::Up);
         self.desk.withdraw(setup);
-        self.station = Station::new(Instant::now(), setup.config.framing, self.line, self.echo);
+        self.server = SerialServer::new(Instant::now(), setup.config.framing, self.line, self.echo);
     }
 }

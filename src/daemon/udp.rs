@@ -9,10 +9,10 @@ use tracing::Level;
 use super::alarm::sleep_until;
 use super::desk::{Desk, Mail};
 use super::hall::Seat;
-use crate::engine::crowd::{self, Occupant};
+use crate::engine::eviction::{self, Activity};
 use crate::link::{UdpListener, UdpPeer};
 use crate::observe::{Closed, TaskGuard, log};
-use crate::protocol::{Frame, Framing, Piece, Requests, Scanner};
+use crate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests};
 
 /// A source never says that it has gone, so it is forgotten after this unless `idle_timeout` is set.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -32,7 +32,7 @@ struct Udp {
 struct Source {
     peer: UdpPeer,
     desk: Desk,
-    occupant: Occupant,
+    activity: Activity,
 }
 
 pub async fn serve(socket: Arc<UdpListener>, seat: Seat, guard: TaskGuard) {
@@ -84,11 +84,11 @@ impl Udp {
         if !setup.admits(host) {
             return;
         }
-        let mut scanner = Scanner::new(setup.config.framing);
-        scanner.push(datagram);
-        while let Some(piece) = scanner.next(&Requests, true) {
-            let Piece::Frame { frame, .. } = piece else {
-                setup.complain(host, piece.raw());
+        let mut decoder = FrameDecoder::new(setup.config.framing);
+        decoder.push(datagram);
+        while let Some(item) = decoder.next(&Requests, true) {
+            let Decoded::Frame { frame, .. } = item else {
+                setup.complain(host, item.raw());
                 continue;
             };
             let source = self.id_of(now, peer).and_then(|id| self.sources.get_mut(&id));
@@ -109,15 +109,15 @@ impl Udp {
             return Some(*id);
         }
         if self.sources.len() >= self.seat.setup.config.max_connections {
-            let occupants: Vec<Occupant> = self.sources.values().map(|source| source.occupant).collect();
-            let loser = crowd::choose_to_close(now, &occupants, peer.address().ip())?;
+            let activities: Vec<Activity> = self.sources.values().map(|source| source.activity).collect();
+            let loser = eviction::choose_to_close(now, &activities, peer.address().ip())?;
             // A source is not closed as a connection is, so one with open requests would lose their replies.
             self.remove((!loser.has_open_requests).then_some(loser.id)?, Closed::Evicted);
         }
         let desk = Desk::open(&self.seat.setup, self.seat.mailbox.clone(), Some(peer.address()), None);
         let id = desk.session().client().id;
         self.ids.insert(peer, id);
-        self.sources.insert(id, Source { peer, desk, occupant: Occupant::new(now, id, peer.address().ip()) });
+        self.sources.insert(id, Source { peer, desk, activity: Activity::new(now, id, peer.address().ip()) });
         self.next_sweep.get_or_insert(now + self.seat.setup.config.idle_timeout.unwrap_or(IDLE_TIMEOUT));
         Some(id)
     }
@@ -128,12 +128,12 @@ impl Udp {
         let reason = |source: &Source| match self.closing {
             _ if !config.allow.contains(source.peer.address().ip()) => Some(Closed::Reload),
             _ if source.desk.session().has_open_requests() => None,
-            None => (now >= source.occupant.last_used() + idle_timeout).then_some(Closed::Idle),
+            None => (now >= source.activity.last_used() + idle_timeout).then_some(Closed::Idle),
             closing => closing,
         };
         let gone: Vec<_> = self.sources.iter().filter_map(|(id, source)| Some((*id, reason(source)?))).collect();
         gone.into_iter().for_each(|(id, reason)| self.remove(id, reason));
-        let oldest = self.sources.values().map(|source| source.occupant.last_used()).min();
+        let oldest = self.sources.values().map(|source| source.activity.last_used()).min();
         self.next_sweep = oldest.map(|oldest| (oldest + idle_timeout).max(now + SWEEP_INTERVAL));
     }
 
@@ -147,7 +147,7 @@ impl Udp {
 
 impl Source {
     fn note_use(&mut self, now: Instant) {
-        self.occupant.note_use(now, self.desk.session().has_open_requests());
+        self.activity.note_use(now, self.desk.session().has_open_requests());
     }
 }
 

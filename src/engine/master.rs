@@ -12,7 +12,7 @@ use super::echo::EchoWatch;
 use super::event::{AttemptEnd, Event, Heard};
 use super::guards::{Asker, Guards};
 use super::settings::{BusSettings, SlaveSettings};
-use crate::protocol::{Frame, Framing, LineSettings, Scanner, pdu};
+use crate::protocol::{Frame, FrameDecoder, Framing, LineSettings, pdu};
 
 /// Bytes. It only keeps the arithmetic in range on a line that babbles for days.
 const LONGEST_BURST: usize = 1 << 28;
@@ -24,7 +24,7 @@ pub(super) struct Master {
     pub events: VecDeque<Event>,
     /// A stream of MBAP frames has lost its place, and only a new connection finds it again.
     pub out_of_step: bool,
-    scanner: Scanner,
+    decoder: FrameDecoder,
     echo: EchoWatch,
     attempt: Option<Attempt>,
     ended: Option<(Attempt, AttemptEnd)>,
@@ -32,7 +32,7 @@ pub(super) struct Master {
     line: LineSettings,
     char_timeout: Duration,
     last_heard: Instant,
-    /// Since when the scanner has not been empty, and the bytes that have come since.
+    /// Since when the decoder has not been empty, and the bytes that have come since.
     burst: (Instant, usize),
     sent_until: Instant,
     turnaround_until: Instant,
@@ -45,7 +45,7 @@ impl Master {
             guards: Guards::default(),
             events: VecDeque::new(),
             out_of_step: false,
-            scanner: Scanner::new(settings.framing),
+            decoder: FrameDecoder::new(settings.framing),
             echo: EchoWatch::new(settings.echo),
             attempt: None,
             ended: None,
@@ -64,7 +64,7 @@ impl Master {
     pub fn reconfigure(&mut self, now: Instant, settings: BusSettings) {
         if settings.framing != self.settings.framing {
             self.cut(now, true);
-            self.scanner = Scanner::new(settings.framing);
+            self.decoder = FrameDecoder::new(settings.framing);
         }
         self.echo.configure(settings.echo);
         self.settings = settings;
@@ -106,13 +106,13 @@ impl Master {
 
     /// What looks like silence may be a gap in a frame: one that its slave makes, or an adapter that batches.
     fn mid_frame_until(&self) -> Option<Instant> {
-        if !self.is_serial() || !self.scanner.is_mid_frame() {
+        if !self.is_serial() || !self.decoder.is_mid_frame() {
             return None;
         }
-        let (held, silent) = (self.scanner.held().len(), self.last_heard + self.char_timeout);
+        let (held, silent) = (self.decoder.held().len(), self.last_heard + self.char_timeout);
         let has_address = self.settings.framing == Framing::Rtu || held >= 3;
         let mut missing = self.guards.missing(self.last_heard);
-        if has_address && missing.any(|(address, function)| self.scanner.may_hold_reply(address, function, 1)) {
+        if has_address && missing.any(|(address, function)| self.decoder.may_hold_reply(address, function, 1)) {
             return Some(silent);
         }
         // Bytes that come more slowly than the line's pace are stray ones, however they are batched.
@@ -173,16 +173,16 @@ impl Master {
                 attempt.damage = Damage::Possible;
             }
         }
-        let (began, count) = if self.scanner.held().is_empty() { (now, 0) } else { self.burst };
+        let (began, count) = if self.decoder.held().is_empty() { (now, 0) } else { self.burst };
         self.burst = (began, (count + bytes.len()).min(LONGEST_BURST));
-        self.scanner.push(bytes);
+        self.decoder.push(bytes);
         self.cut(now, ended);
         self.out_of_step &= !ended;
     }
 
     pub fn handle_time(&mut self, now: Instant) {
         let is_silent = now >= self.last_heard + self.char_timeout;
-        if is_silent && !self.scanner.held().is_empty() {
+        if is_silent && !self.decoder.held().is_empty() {
             self.out_of_step |= !self.is_serial();
             self.cut(now, true);
         }
@@ -194,13 +194,13 @@ impl Master {
         if now < attempt.due() {
             return;
         }
-        let in_time = self.scanner.held().len().saturating_sub(*attempt.overrun.get_or_insert(0));
+        let in_time = self.decoder.held().len().saturating_sub(*attempt.overrun.get_or_insert(0));
         let (address, function) = (attempt.frame.address, attempt.frame.function());
         if attempt.is_broadcast {
             self.end(now, AttemptEnd::Void, true);
-        } else if !self.scanner.may_hold_reply(address, function, in_time) {
+        } else if !self.decoder.may_hold_reply(address, function, in_time) {
             self.time_out(now);
-        } else if !attempt.lenient && self.scanner.is_past_reply(address, function, in_time) {
+        } else if !attempt.lenient && self.decoder.is_past_reply(address, function, in_time) {
             // Stray bytes that keep coming would put off for ever the silence that sorts out what is held.
             self.cut(now, true);
             self.time_out(now);
@@ -208,7 +208,7 @@ impl Master {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        let awaits_silence = !self.scanner.held().is_empty()
+        let awaits_silence = !self.decoder.held().is_empty()
             || self.attempt.as_ref().is_some_and(|attempt| attempt.damage == Damage::Last);
         let due = self.attempt.as_ref().filter(|attempt| attempt.overrun.is_none()).map(Attempt::due);
         due.into_iter().chain(awaits_silence.then(|| self.last_heard + self.char_timeout)).min()

@@ -3,24 +3,24 @@
 use bytes::Bytes;
 
 use super::checksum::lrc;
+use super::decoder::{Context, Decoded, Side};
 use super::frame::{Frame, Framing};
 use super::pdu::{self, EXCEPTION_FLAG};
-use super::scanner::{Context, Piece, Side};
 use super::size::{self, Size};
 
-/// Takes the first piece off `buffer`. With `ended`, no more of it will come.
-pub(super) fn scan(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Piece> {
+/// Takes the first item off `buffer`. With `ended`, no more of it will come.
+pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {
     // A colon restarts the frame.
     let next_colon = buffer[1..].iter().position(|byte| *byte == b':').map(|at| at + 1);
     let candidate = &buffer[..next_colon.unwrap_or(buffer.len())];
     if candidate[0] != b':' {
-        return Some(Piece::noise(candidate));
+        return Some(Decoded::noise(candidate));
     }
     let longest = Framing::Ascii.longest_frame();
     match candidate.iter().take(longest).position(|byte| *byte == b'\n') {
         Some(end) => Some(classify(&candidate[..=end], context)),
         None if ended => Some(damage(candidate, context)),
-        None if next_colon.is_some() || candidate.len() >= longest => Some(Piece::noise(candidate)),
+        None if next_colon.is_some() || candidate.len() >= longest => Some(Decoded::noise(candidate)),
         None => None,
     }
 }
@@ -31,7 +31,7 @@ pub(super) fn decode_start(digits: &[u8]) -> Vec<u8> {
     digits.chunks_exact(2).map_while(|pair| Some((digit(pair[0])? << 4 | digit(pair[1])?) as u8)).collect()
 }
 
-fn classify(raw: &[u8], context: &impl Context) -> Piece {
+fn classify(raw: &[u8], context: &impl Context) -> Decoded {
     let body = decode_start(&raw[1..]);
     if body.len() < 3 || raw.len() != 2 * body.len() + 3 || !raw.ends_with(b"\r\n") || lrc(&body) != 0 {
         return damage(raw, context);
@@ -45,14 +45,14 @@ fn classify(raw: &[u8], context: &impl Context) -> Piece {
         _ if context.expects_requests() && !awaited => Side::Request,
         _ => Side::Reply,
     };
-    Piece::Frame { frame, raw: Bytes::copy_from_slice(raw), side }
+    Decoded::Frame { frame, raw: Bytes::copy_from_slice(raw), side }
 }
 
-fn damage(raw: &[u8], context: &impl Context) -> Piece {
+fn damage(raw: &[u8], context: &impl Context) -> Decoded {
     let body = decode_start(&raw[1..]);
-    let [address, code, ..] = body[..] else { return Piece::noise(raw) };
+    let [address, code, ..] = body[..] else { return Decoded::noise(raw) };
     let function = pdu::function(&[code]);
-    let Some(awaited) = context.awaited(address, function) else { return Piece::noise(raw) };
+    let Some(awaited) = context.awaited(address, function) else { return Decoded::noise(raw) };
     let claimed = match size::of_reply(&body[1..]) {
         Size::Exact(size) => Some(size),
         _ => None,
@@ -60,8 +60,8 @@ fn damage(raw: &[u8], context: &impl Context) -> Piece {
     let implied = size::implied_by(awaited.request).filter(|_| code & EXCEPTION_FLAG == 0 && !awaited.lenient);
     let raw = Bytes::copy_from_slice(raw);
     match implied.or(claimed) {
-        Some(size) if raw.len() == Framing::Ascii.frame_size(size) => Piece::Damaged { address, function, raw },
-        Some(_) => Piece::Noise { raw, suspect: None },
-        None => Piece::Noise { suspect: raw.ends_with(b"\n").then_some((address, function)), raw },
+        Some(size) if raw.len() == Framing::Ascii.frame_size(size) => Decoded::Damaged { address, function, raw },
+        Some(_) => Decoded::Noise { raw, suspect: None },
+        None => Decoded::Noise { suspect: raw.ends_with(b"\n").then_some((address, function)), raw },
     }
 }

@@ -2,15 +2,15 @@
 
 use bytes::Bytes;
 
+use super::decoder::{Context, Decoded, Side};
 use super::frame::Frame;
 use super::pdu::word;
-use super::scanner::{Context, Piece, Side};
 
 const HEADER: usize = 6;
 
-/// Takes the first piece off `buffer`. With `ended`, no more of it will come.
-pub(super) fn scan(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Piece> {
-    let unfinished = || ended.then(|| Piece::noise(buffer));
+/// Takes the first item off `buffer`. With `ended`, no more of it will come.
+pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {
+    let unfinished = || ended.then(|| Decoded::noise(buffer));
     let (Some(transaction), Some(protocol), Some(length)) = (word(buffer, 0), word(buffer, 2), word(buffer, 4)) else {
         return unfinished();
     };
@@ -19,13 +19,13 @@ pub(super) fn scan(buffer: &[u8], context: &impl Context, ended: bool) -> Option
         false => (Side::Reply, super::pdu::LONGEST_REPLY),
     };
     if !(2..=1 + longest).contains(&usize::from(length)) {
-        return Some(Piece::OutOfStep(Bytes::copy_from_slice(buffer)));
+        return Some(Decoded::OutOfStep(Bytes::copy_from_slice(buffer)));
     }
     let Some(raw) = buffer.get(..HEADER + usize::from(length)) else { return unfinished() };
     if protocol != 0 {
-        return Some(Piece::noise(raw));
+        return Some(Decoded::noise(raw));
     }
     let raw = Bytes::copy_from_slice(raw);
     let frame = Frame { transaction, address: raw[HEADER], pdu: raw.slice(HEADER + 1..) };
-    Some(Piece::Frame { frame, raw, side })
+    Some(Decoded::Frame { frame, raw, side })
 }

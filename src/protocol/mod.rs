@@ -5,15 +5,15 @@
 
 mod ascii;
 pub mod checksum;
+mod decoder;
 mod frame;
 mod line;
 pub mod matching;
 mod mbap;
 pub mod pdu;
 mod rtu;
-mod scanner;
 pub mod size;
 
+pub use decoder::{Awaited, Context, Decoded, FrameDecoder, Replies, ReplyTo, Requests, Sent, Side};
 pub use frame::{Frame, Framing, Hex};
 pub use line::{CharFormat, LineSettings, Parity};
-pub use scanner::{Awaited, Context, Piece, Replies, ReplyTo, Requests, Scanner, Sent, Side};

@@ -6,16 +6,16 @@
 use bytes::Bytes;
 
 use super::checksum::{crc16, running_crc16};
+use super::decoder::{Awaited, Context, Decoded, Side};
 use super::frame::{Frame, Framing};
 use super::pdu::{self, BROADCAST, EXCEPTION_FLAG, LONGEST_REPLY};
-use super::scanner::{Awaited, Context, Piece, Side};
 use super::size::{self, Size};
 
 /// Address and CRC.
 const OVERHEAD: usize = 3;
 
 #[derive(Debug, Default)]
-pub(super) struct Cutter {
+pub(super) struct RtuDecoder {
     /// How many of the next bytes are the payload of a broken frame. A frame that lies within them is not one.
     payload: usize,
 }
@@ -35,9 +35,9 @@ enum Verdict {
     Skip { payload: usize, suspect: bool },
 }
 
-impl Cutter {
-    /// Takes the first piece off `buffer`. With `ended`, no more of it will come.
-    pub(super) fn scan(&mut self, buffer: &[u8], context: &impl Context, ended: bool) -> Option<Piece> {
+impl RtuDecoder {
+    /// Takes the first item off `buffer`. With `ended`, no more of it will come.
+    pub(super) fn decode(&mut self, buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {
         let (mut skipped, mut suspect) = (0, None);
         while let Some(rest) = buffer.get(skipped..).filter(|rest| !rest.is_empty()) {
             let header = || (rest[0], pdu::function(&rest[1..]));
@@ -51,17 +51,17 @@ impl Cutter {
                     self.payload = 0;
                     let raw = Bytes::copy_from_slice(&rest[..length]);
                     let frame = Frame { transaction: 0, address: raw[0], pdu: raw.slice(1..length - 2) };
-                    return Some(Piece::Frame { frame, raw, side });
+                    return Some(Decoded::Frame { frame, raw, side });
                 }
                 Verdict::Damaged if skipped == 0 => {
                     self.payload = 0;
                     let (address, function) = header();
-                    return Some(Piece::Damaged { address, function, raw: Bytes::copy_from_slice(rest) });
+                    return Some(Decoded::Damaged { address, function, raw: Bytes::copy_from_slice(rest) });
                 }
                 _ => break,
             }
         }
-        (skipped > 0).then(|| Piece::Noise { raw: Bytes::copy_from_slice(&buffer[..skipped]), suspect })
+        (skipped > 0).then(|| Decoded::Noise { raw: Bytes::copy_from_slice(&buffer[..skipped]), suspect })
     }
 
     fn judge(&self, bytes: &[u8], context: &impl Context, ended: bool) -> Verdict {

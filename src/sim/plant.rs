@@ -34,11 +34,11 @@ pub struct Faults {
 /// Clones share the same slaves.
 #[derive(Clone)]
 pub struct Plant {
-    stations: Arc<Mutex<BTreeMap<u8, Station>>>,
+    members: Arc<Mutex<BTreeMap<u8, Member>>>,
     began: Instant,
 }
 
-struct Station {
+struct Member {
     slave: Slave,
     heard: u64,
 }
@@ -51,30 +51,30 @@ pub(super) struct Answer {
 
 impl Plant {
     pub fn new(slaves: impl IntoIterator<Item = (u8, Slave)>) -> Self {
-        let stations = slaves.into_iter().map(|(address, slave)| (address, Station { slave, heard: 0 })).collect();
-        Self { stations: Arc::new(Mutex::new(stations)), began: Instant::now() }
+        let members = slaves.into_iter().map(|(address, slave)| (address, Member { slave, heard: 0 })).collect();
+        Self { members: Arc::new(Mutex::new(members)), began: Instant::now() }
     }
 
     /// Looks at a slave or changes it, also while a line runs. `None` if there is none at this address.
     pub fn with<T>(&self, address: u8, action: impl FnOnce(&mut Slave) -> T) -> Option<T> {
-        self.stations().get_mut(&address).map(|station| action(&mut station.slave))
+        self.members().get_mut(&address).map(|member| action(&mut member.slave))
     }
 
     pub(super) fn hear(&self, framing: Framing, request: &Frame, silence: Duration, now: Instant) -> Option<Answer> {
         let uptime = now.saturating_duration_since(self.began);
-        let hears = |station: &Station| !station.slave.faults.dead && silence >= station.slave.faults.pause;
-        let mut stations = self.stations();
-        if request.address == BROADCAST && !stations.contains_key(&BROADCAST) {
-            for (address, station) in stations.iter_mut().filter(|(_, station)| hears(station)) {
-                station.slave.run(*address, &request.pdu, uptime);
+        let hears = |member: &Member| !member.slave.faults.dead && silence >= member.slave.faults.pause;
+        let mut members = self.members();
+        if request.address == BROADCAST && !members.contains_key(&BROADCAST) {
+            for (address, member) in members.iter_mut().filter(|(_, member)| hears(member)) {
+                member.slave.run(*address, &request.pdu, uptime);
             }
             return None;
         }
-        let station = stations.get_mut(&request.address).filter(|station| hears(station))?;
-        station.heard += 1;
-        let reply = station.slave.run(request.address, &request.pdu, uptime);
-        let faults = &station.slave.faults;
-        let is_due = |every: u32| station.heard.is_multiple_of(every.into());
+        let member = members.get_mut(&request.address).filter(|member| hears(member))?;
+        member.heard += 1;
+        let reply = member.slave.run(request.address, &request.pdu, uptime);
+        let faults = &member.slave.faults;
+        let is_due = |every: u32| member.heard.is_multiple_of(every.into());
         if is_due(faults.drop_every) || pdu::has_no_reply(&request.pdu) {
             return None;
         }
@@ -87,8 +87,8 @@ impl Plant {
         Some(Answer { raw, delay: faults.delay + late })
     }
 
-    fn stations(&self) -> MutexGuard<'_, BTreeMap<u8, Station>> {
-        self.stations.lock().unwrap_or_else(PoisonError::into_inner)
+    fn members(&self) -> MutexGuard<'_, BTreeMap<u8, Member>> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -104,7 +104,7 @@ fn damage(framing: Framing, raw: &mut [u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::{Awaited, Piece, ReplyTo, Scanner};
+    use crate::protocol::{Awaited, Decoded, FrameDecoder, ReplyTo};
 
     const READ: &[u8] = &[3, 0, 0, 0, 1];
     const WRITE: &[u8] = &[6, 0, 0, 0, 9];
@@ -155,11 +155,11 @@ mod tests {
     fn noise_and_damage_look_like_noise_and_damage_to_a_master() {
         for framing in [Framing::Rtu, Framing::Ascii] {
             let plant = plant(Faults { noise_every: 1, damage_every: 1, ..Faults::default() });
-            let mut scanner = Scanner::new(framing);
-            scanner.push(&ask(&plant, framing, 1, READ).unwrap().raw);
+            let mut decoder = FrameDecoder::new(framing);
+            decoder.push(&ask(&plant, framing, 1, READ).unwrap().raw);
             let context = ReplyTo { address: 1, awaited: Awaited { request: READ, lenient: false } };
-            let pieces: Vec<Piece> = std::iter::from_fn(|| scanner.next(&context, true)).collect();
-            assert!(matches!(pieces[..], [Piece::Noise { .. }, Piece::Damaged { address: 1, .. }]), "{pieces:?}");
+            let items: Vec<Decoded> = std::iter::from_fn(|| decoder.next(&context, true)).collect();
+            assert!(matches!(items[..], [Decoded::Noise { .. }, Decoded::Damaged { address: 1, .. }]), "{items:?}");
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::plant::Plant;
-use crate::protocol::{Framing, LineSettings, Piece, Requests, Scanner, Side};
+use crate::protocol::{Decoded, FrameDecoder, Framing, LineSettings, Requests, Side};
 
 /// A paced line hands bytes over as a 16550 does, at its receive trigger level.
 const CHUNK: usize = 8;
@@ -68,11 +68,11 @@ pub(super) struct Wire {
     /// Characters take no time in a pseudo-terminal, so it is added here. A real port has its own pace.
     paced: bool,
     plant: Plant,
-    scanner: Scanner,
+    decoder: FrameDecoder,
     /// When the master's last character ends, and when the last one of either side does.
     heard_until: Option<Instant>,
     busy_until: Option<Instant>,
-    /// Before the first byte that the scanner holds.
+    /// Before the first byte that the decoder holds.
     silence: Duration,
     /// In the order of their starts. They take turns, and never collide.
     bursts: VecDeque<Burst>,
@@ -93,7 +93,7 @@ impl Wire {
             options,
             paced,
             plant,
-            scanner: Scanner::new(options.framing),
+            decoder: FrameDecoder::new(options.framing),
             heard_until: None,
             busy_until: None,
             silence: Duration::MAX,
@@ -113,7 +113,7 @@ impl Wire {
         let bytes = &bytes[own..];
         let start = self.heard_until.map_or(now, |end| end.max(now));
         let end = start + self.pace(bytes.len());
-        if self.scanner.held().is_empty() {
+        if self.decoder.held().is_empty() {
             self.silence = self.busy_until.map_or(Duration::MAX, |busy| start.saturating_duration_since(busy));
         }
         self.heard_until = Some(end);
@@ -129,7 +129,7 @@ impl Wire {
                 self.schedule(end + self.options.line.t35(), garbage, false);
             }
             _ => {
-                self.scanner.push(bytes);
+                self.decoder.push(bytes);
                 self.serve(false);
             }
         }
@@ -172,9 +172,9 @@ impl Wire {
         let Some(end) = self.heard_until else { return };
         let Options { framing, line, .. } = self.options;
         let gap = if framing == Framing::Mbap { Duration::ZERO } else { line.t35() };
-        while let Some(piece) = self.scanner.next(&Requests, ended) {
+        while let Some(item) = self.decoder.next(&Requests, ended) {
             let silence = std::mem::take(&mut self.silence);
-            let Piece::Frame { frame, side: Side::Request, .. } = piece else { continue };
+            let Decoded::Frame { frame, side: Side::Request, .. } = item else { continue };
             if let Some(answer) = self.plant.hear(framing, &frame, silence, end) {
                 self.schedule(end + gap + answer.delay, answer.raw, false);
             }
@@ -199,7 +199,7 @@ impl Wire {
         Some((burst.start + self.pace(end), end))
     }
 
-    /// When silence ends the frame that the scanner holds.
+    /// When silence ends the frame that the decoder holds.
     fn frame_ends(&self) -> Option<Instant> {
         let gap = match self.options.framing {
             Framing::Mbap => return None,
@@ -207,7 +207,7 @@ impl Wire {
             Framing::Rtu if self.paced => self.options.line.t35(),
             Framing::Rtu => self.options.line.delivery_gap(),
         };
-        self.heard_until.filter(|_| !self.scanner.held().is_empty()).map(|end| end + gap)
+        self.heard_until.filter(|_| !self.decoder.held().is_empty()).map(|end| end + gap)
     }
 
     fn pace(&self, characters: usize) -> Duration {

@@ -26,15 +26,15 @@ fn when_full_the_host_with_most_connections_loses_its_longest_unused_one() {
     let mut plant = Plant::start("max_connections = 4", "");
     plant.exchange(1, &read(0));
     let address = plant.gateway.address("plant");
-    let mut crowd = [(); 3].map(|()| Client::tcp_from("127.0.0.2", address));
+    let mut clients = [(); 3].map(|()| Client::tcp_from("127.0.0.2", address));
     for place in [1, 0, 2] {
-        crowd[place].exchange(&mut plant.line, 1, &read(0));
+        clients[place].exchange(&mut plant.line, 1, &read(0));
     }
     let mut newcomer = Client::tcp_from("127.0.0.3", address);
     newcomer.exchange(&mut plant.line, 1, &read(0));
-    crowd[1].wire.expect_closed();
-    crowd[0].exchange(&mut plant.line, 1, &read(0));
-    crowd[2].exchange(&mut plant.line, 1, &read(0));
+    clients[1].wire.expect_closed();
+    clients[0].exchange(&mut plant.line, 1, &read(0));
+    clients[2].exchange(&mut plant.line, 1, &read(0));
     plant.exchange(1, &read(0));
     plant.gateway.await_metrics(&[("connections", 4), ("connections_closed_total", 1)]);
 }
@@ -86,11 +86,11 @@ fn running_out_of_descriptors_is_survived() {
     let pid = Pid::from_raw(plant.gateway.id().try_into().unwrap());
     prlimit(pid, Resource::Nofile, Rlimit { current: limit, maximum: limit }).unwrap();
     let address = plant.gateway.address("plant");
-    let crowd: Vec<_> = (0..30).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
+    let clients: Vec<_> = (0..30).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
     plant.gateway.await_log(&["plant", "open files", "LimitNOFILE"]);
     plant.gateway.assert_does_not_spin();
     plant.exchange(1, &read(0));
-    drop(crowd);
+    drop(clients);
     plant.assert_nothing_else_is_sent();
 }
 
@@ -145,15 +145,15 @@ fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     let mut plant = Plant::start("max_connections = 400", "");
     let occupant = plant.occupy();
     let address = plant.gateway.address("plant");
-    let mut crowd: Vec<_> = (0..300).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
+    let mut clients: Vec<_> = (0..300).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
     let flood: Vec<u8> = (0..16).flat_map(|id| Framing::Mbap.encode(id, 2, &write(id, id))).collect();
-    for client in &mut crowd {
+    for client in &mut clients {
         client.wire.send(&flood);
     }
     eventually(|| plant.gateway.metrics().get("requests_total result=busy").filter(|n| *n > 0.0).ok_or("no 06".into()));
     let sent = plant.client.send(1, &read(0));
     plant.client.expect_nothing_more();
-    crowd.into_iter().for_each(Client::reset);
+    clients.into_iter().for_each(Client::reset);
     plant.await_queue(1);
     plant.release(occupant);
     plant.line.expect(1, &sent.pdu);
@@ -166,15 +166,15 @@ fn a_host_that_keeps_every_connection_busy_cannot_lock_others_out() {
     let address = plant.gateway.address("plant");
     drop(plant.client);
     plant.gateway.await_metric("connections", 0);
-    let mut crowd = [(); 4].map(|()| Client::tcp_from("127.0.0.2", address));
-    let sent = crowd.each_mut().map(|client| client.send(2, &write(1, 1)));
+    let mut clients = [(); 4].map(|()| Client::tcp_from("127.0.0.2", address));
+    let sent = clients.each_mut().map(|client| client.send(2, &write(1, 1)));
     plant.gateway.await_metric("queue_depth", 3);
     // For at least this long they have had no rest.
     std::thread::sleep(Duration::from_secs(2));
     let mut newcomer = Client::tcp(address);
     newcomer.is_refused(255, &read(0), NO_PATH);
     sent.iter().for_each(|sent| plant.line.answer(2, &sent.pdu));
-    crowd.iter_mut().zip(&sent).for_each(|(client, sent)| client.expect_answer(sent));
+    clients.iter_mut().zip(&sent).for_each(|(client, sent)| client.expect_answer(sent));
     newcomer.exchange(&mut plant.line, 1, &read(0));
     plant.gateway.await_metric("connections", 4);
 }

@@ -64,12 +64,12 @@ fn idle_http_connections_are_bounded_and_stop_neither_a_scrape_nor_the_bus() {
     let mut plant = Plant::start("", "");
     let before = plant.gateway.descriptors();
     let address = plant.gateway.http_address();
-    let crowd: Vec<_> = (0..120).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
+    let flood: Vec<_> = (0..120).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
     plant.exchange(1, &read(0));
     eventually(|| {
         let mut probe = Client::tcp(address).wire;
         probe.offer(b"GET /healthz HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n\r\n", Duration::ZERO);
         probe.take_rest().starts_with(b"HTTP/1.1 200").then_some(()).ok_or("locked out".into())
     });
-    assert!(plant.gateway.descriptors() < before + crowd.len());
+    assert!(plant.gateway.descriptors() < before + flood.len());
 }

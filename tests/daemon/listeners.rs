@@ -86,12 +86,12 @@ fn the_table_of_udp_sources_is_bounded_and_keeps_one_with_an_open_request() {
     let mut patient = udp_client(&plant);
     let sent = patient.send(1, &read(0));
     plant.line.expect(1, &sent.pdu);
-    let mut crowd: Vec<_> = (0..30).map(|_| udp_client(&plant)).collect();
-    crowd.iter_mut().for_each(|client| client.is_refused(255, &read(0), NO_PATH));
+    let mut flood: Vec<_> = (0..30).map(|_| udp_client(&plant)).collect();
+    flood.iter_mut().for_each(|client| client.is_refused(255, &read(0), NO_PATH));
     plant.gateway.await_metric("connections listener=other", 4);
     plant.line.reply(1, &sent.pdu);
     patient.expect_answer(&sent);
-    crowd[0].exchange(&mut plant.line, 1, &read(0));
+    flood[0].exchange(&mut plant.line, 1, &read(0));
 }
 
 #[test]

@@ -14,8 +14,8 @@ mod support {
 
 mod broadcasts;
 mod cache;
-mod crowd;
 mod echo;
+mod eviction;
 mod fairness;
 mod late_replies;
 mod link;
@@ -24,7 +24,7 @@ mod noise;
 mod offline;
 mod order;
 mod replies;
+mod serial_server;
 mod sessions;
 mod sharing;
-mod station;
 mod timing;

@@ -1,7 +1,7 @@
-//! What a master's scanner makes of noise, echo, damage, and bytes that only look like a frame.
+//! What a master's decoder makes of noise, echo, damage, and bytes that only look like a frame.
 
 use modgate::protocol::checksum::crc16;
-use modgate::protocol::{Framing, Piece, Scanner, Side};
+use modgate::protocol::{Decoded, FrameDecoder, Framing, Side};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -55,18 +55,18 @@ fn a_zero_behind_a_vendor_reply_cannot_be_told_from_its_last_byte() {
 #[test]
 fn only_a_released_drivers_bytes_are_not_the_start_of_a_frame() {
     for (held, is_mid_frame) in [(&[][..], false), (&[0x00, 0xFF], false), (&[0x00, 0x01], true)] {
-        let mut scanner = Scanner::new(Framing::Rtu);
-        scanner.push(held);
-        assert_eq!(scanner.is_mid_frame(), is_mid_frame, "{held:?}");
+        let mut decoder = FrameDecoder::new(Framing::Rtu);
+        decoder.push(held);
+        assert_eq!(decoder.is_mid_frame(), is_mid_frame, "{held:?}");
     }
 }
 
 #[test]
 fn a_reply_that_has_begun_is_told_from_another_slaves() {
     for framing in [Framing::Rtu, Framing::Ascii] {
-        let mut scanner = Scanner::new(framing);
-        scanner.push(&framing.encode(0, 7, &[3, 4, 9, 9, 9, 9])[..5]);
-        let may_hold = |(address, function, within)| scanner.may_hold_reply(address, function, within);
+        let mut decoder = FrameDecoder::new(framing);
+        decoder.push(&framing.encode(0, 7, &[3, 4, 9, 9, 9, 9])[..5]);
+        let may_hold = |(address, function, within)| decoder.may_hold_reply(address, function, within);
         assert_eq!([(7, 3, 1), (7, 3, 0), (7, 4, 5), (8, 3, 5)].map(may_hold), [true, false, false, false]);
     }
 }
@@ -126,8 +126,8 @@ proptest! {
         let master = Master::new(Framing::Rtu, 1, &[3, 2 * count, low, 0, count]);
         let mut reply = master.sent[1..].to_vec();
         reply.resize(2 + 2 * usize::from(count), fill);
-        let scan = master.hear(&master.frame(&reply), &splits);
-        prop_assert!(matches!(&scan.pieces[..], [Piece::Frame { frame, side: Side::Reply, .. }] if frame.pdu == reply), "{:?}", scan);
+        let decoding = master.hear(&master.frame(&reply), &splits);
+        prop_assert!(matches!(&decoding.items[..], [Decoded::Frame { frame, side: Side::Reply, .. }] if frame.pdu == reply), "{:?}", decoding);
     }
 
     #[test]
@@ -146,8 +146,8 @@ proptest! {
         pass_early(1, &mut exchange.reply, at);
         let master = Master::new(Framing::Rtu, 1, &exchange.request);
         prop_assume!(!master.frame(&exchange.reply).starts_with(&master.sent));
-        let scan = master.hear(&master.frame(&exchange.reply), &splits);
-        prop_assert_eq!((scan.frames(), scan.prompt), (vec![(1, exchange.reply)], 0));
+        let decoding = master.hear(&master.frame(&exchange.reply), &splits);
+        prop_assert_eq!((decoding.frames(), decoding.prompt), (vec![(1, exchange.reply)], 0));
     }
 
     #[test]
@@ -194,8 +194,8 @@ proptest! {
         let mut raw = master.frame(&exchange.reply);
         let header = if framing == Framing::Rtu { 2 } else { 5 };
         *at.get_mut(&mut raw[header..]) ^= 1;
-        let (pieces, function) = (master.hear(&raw, &splits).pieces, exchange.request[0]);
-        prop_assert_eq!(pieces, [Piece::Damaged { address: 1, function, raw: raw.into() }]);
+        let (items, function) = (master.hear(&raw, &splits).items, exchange.request[0]);
+        prop_assert_eq!(items, [Decoded::Damaged { address: 1, function, raw: raw.into() }]);
     }
 
     #[test]
@@ -204,7 +204,7 @@ proptest! {
         let raw = master.frame(&exchange.reply);
         let part = &raw[..at.index(raw.len())];
         prop_assert!(master.answers(part, &splits).is_empty());
-        prop_assert!(!master.hear(part, &splits).pieces.iter().any(|piece| matches!(piece, Piece::Damaged { .. })), "damaged");
+        prop_assert!(!master.hear(part, &splits).items.iter().any(|item| matches!(item, Decoded::Damaged { .. })), "damaged");
     }
 
     #[test]

@@ -1,6 +1,6 @@
-//! Feeds a scanner, and sets up seeded properties.
+//! Feeds a decoder, and sets up seeded properties.
 
-use modgate::protocol::{Awaited, Context, Framing, Piece, ReplyTo, Scanner, Sent, matching};
+use modgate::protocol::{Awaited, Context, Decoded, FrameDecoder, Framing, ReplyTo, Sent, matching};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -25,38 +25,38 @@ pub fn splits() -> impl Strategy<Value = Vec<usize>> {
     prop::collection::vec(prop_oneof![1..4usize, 1..40usize, Just(10_000)], 1..6)
 }
 
-/// What a scanner made of some bytes.
+/// What a decoder made of some bytes.
 #[derive(Debug)]
-pub struct Scan {
-    pub pieces: Vec<Piece>,
+pub struct Decoding {
+    pub items: Vec<Decoded>,
     /// How many of them it gave before the line fell silent.
     pub prompt: usize,
 }
 
-/// Also checks that each byte is in exactly one piece, and that the scanner holds one frame at most.
-pub fn scan(framing: Framing, context: &impl Context, bytes: &[u8], splits: &[usize]) -> Scan {
-    let (mut scanner, mut pieces, mut rest) = (Scanner::new(framing), Vec::new(), bytes);
+/// Also checks that each byte is in exactly one item, and that the decoder holds one frame at most.
+pub fn decode(framing: Framing, context: &impl Context, bytes: &[u8], splits: &[usize]) -> Decoding {
+    let (mut decoder, mut items, mut rest) = (FrameDecoder::new(framing), Vec::new(), bytes);
     for size in splits.iter().cycle() {
         let (chunk, later) = rest.split_at(rest.len().min(*size));
-        scanner.push(chunk);
-        pieces.extend(std::iter::from_fn(|| scanner.next(context, false)));
-        assert!(scanner.held().len() <= framing.longest_frame());
+        decoder.push(chunk);
+        items.extend(std::iter::from_fn(|| decoder.next(context, false)));
+        assert!(decoder.held().len() <= framing.longest_frame());
         rest = later;
         if rest.is_empty() {
             break;
         }
     }
-    let prompt = pieces.len();
-    pieces.extend(std::iter::from_fn(|| scanner.next(context, true)));
-    assert_eq!(pieces.iter().flat_map(|piece| piece.raw().to_vec()).collect::<Vec<u8>>(), bytes);
-    Scan { pieces, prompt }
+    let prompt = items.len();
+    items.extend(std::iter::from_fn(|| decoder.next(context, true)));
+    assert_eq!(items.iter().flat_map(|item| item.raw().to_vec()).collect::<Vec<u8>>(), bytes);
+    Decoding { items, prompt }
 }
 
-impl Scan {
+impl Decoding {
     /// The address and PDU of each intact frame.
     pub fn frames(&self) -> Vec<(u8, Vec<u8>)> {
-        let frames = self.pieces.iter().filter_map(|piece| match piece {
-            Piece::Frame { frame, .. } => Some((frame.address, frame.pdu.to_vec())),
+        let frames = self.items.iter().filter_map(|item| match item {
+            Decoded::Frame { frame, .. } => Some((frame.address, frame.pdu.to_vec())),
             _ => None,
         });
         frames.collect()
@@ -84,8 +84,8 @@ impl Master {
         self.framing.encode(0, self.address, pdu)
     }
 
-    pub fn hear(&self, bytes: &[u8], splits: &[usize]) -> Scan {
-        scan(self.framing, self, bytes, splits)
+    pub fn hear(&self, bytes: &[u8], splits: &[usize]) -> Decoding {
+        decode(self.framing, self, bytes, splits)
     }
 
     /// The PDUs in these bytes that could be passed on as the answer.

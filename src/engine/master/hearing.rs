@@ -10,7 +10,7 @@ use crate::engine::echo::EchoWatch;
 use crate::engine::event::{Event, Heard};
 use crate::engine::guards::{Asker, Guard, Guards};
 use crate::engine::settings::Echo;
-use crate::protocol::{Awaited, Context, Frame, Piece, Sent, Side, pdu};
+use crate::protocol::{Awaited, Context, Decoded, Frame, Sent, Side, pdu};
 
 struct Expectations<'a> {
     attempt: Option<&'a Attempt>,
@@ -32,19 +32,19 @@ impl Context for Expectations<'_> {
 }
 
 impl Master {
-    /// Takes every piece that can be told by now. With `ended`, that is all that is held.
+    /// Takes every item that can be told by now. With `ended`, that is all that is held.
     pub(super) fn cut(&mut self, now: Instant, ended: bool) {
         loop {
             let context = Expectations { attempt: self.attempt.as_ref(), guards: &self.guards, echo: &self.echo };
-            let Some(piece) = self.scanner.next(&context, ended) else { return };
+            let Some(item) = self.decoder.next(&context, ended) else { return };
             if let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.damage == Damage::Last) {
                 attempt.damage = Damage::Possible;
             }
-            match piece {
-                Piece::Frame { frame, raw, side } => self.hear_frame(now, frame, raw, side),
-                Piece::Damaged { address, function, raw } => self.hear_damaged(address, function, raw),
-                Piece::Noise { raw, suspect } => self.hear_noise(raw, suspect),
-                Piece::OutOfStep(raw) => {
+            match item {
+                Decoded::Frame { frame, raw, side } => self.hear_frame(now, frame, raw, side),
+                Decoded::Damaged { address, function, raw } => self.hear_damaged(address, function, raw),
+                Decoded::Noise { raw, suspect } => self.hear_noise(raw, suspect),
+                Decoded::OutOfStep(raw) => {
                     self.out_of_step = true;
                     self.hear_noise(raw, None);
                 }

@@ -9,7 +9,7 @@ use super::{Entry, What, describe};
 use crate::engine::Heard;
 use crate::observe::text::Count;
 use crate::observe::{narrate, status};
-use crate::protocol::{Framing, Hex, Piece, Replies, Scanner, pdu};
+use crate::protocol::{Decoded, FrameDecoder, Framing, Hex, Replies, pdu};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -95,14 +95,14 @@ fn stray(heard: Heard, framing: Framing, raw: &Bytes) -> (String, Option<Bytes>)
 
 /// Of one intact frame.
 fn pdu_of(framing: Framing, raw: &Bytes) -> Option<Bytes> {
-    // The scanner could not cut every RTU frame again without the request that it answered.
+    // The decoder could not cut every RTU frame again without the request that it answered.
     if framing == Framing::Rtu {
         return (raw.len() > 3).then(|| raw.slice(1..raw.len() - 2));
     }
-    let mut scanner = Scanner::new(framing);
-    scanner.push(raw);
-    match scanner.next(&Replies, true)? {
-        Piece::Frame { frame, .. } => Some(frame.pdu),
+    let mut decoder = FrameDecoder::new(framing);
+    decoder.push(raw);
+    match decoder.next(&Replies, true)? {
+        Decoded::Frame { frame, .. } => Some(frame.pdu),
         _ => None,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use modgate::engine::{Call, Echo, Station};
+use modgate::engine::{Call, Echo, SerialServer};
 use modgate::protocol::{self, Frame, LineSettings};
 
 use crate::rig::*;
@@ -14,7 +14,7 @@ const OTHER: u8 = 9;
 struct Panel {
     now: Instant,
     framing: Framing,
-    station: Station,
+    server: SerialServer,
     calls: Vec<Call>,
     sent: Vec<(Instant, Vec<u8>)>,
 }
@@ -23,14 +23,14 @@ impl Panel {
     fn both(echo: Echo) -> [Self; 2] {
         [(Framing::Rtu, protocol::Framing::Rtu), (Framing::Ascii, protocol::Framing::Ascii)].map(|(framing, own)| {
             let now = Instant::now();
-            Self { now, framing, station: Station::new(now, own, LINE, echo), calls: Vec::new(), sent: Vec::new() }
+            Self { now, framing, server: SerialServer::new(now, own, LINE, echo), calls: Vec::new(), sent: Vec::new() }
         })
     }
 
     fn put(&mut self, bytes: &[u8]) {
         for byte in bytes {
             self.pass(LINE.duration(1));
-            self.station.handle_bytes(self.now, &[*byte]);
+            self.server.handle_bytes(self.now, &[*byte]);
             self.round();
         }
     }
@@ -42,13 +42,13 @@ impl Panel {
     }
 
     fn answer(&mut self, request: &[u8]) {
-        self.station.handle_reply(Frame { transaction: 0, address: OURS, pdu: reply(OURS, request).into() });
+        self.server.handle_reply(Frame { transaction: 0, address: OURS, pdu: reply(OURS, request).into() });
         self.round();
     }
 
     fn pass(&mut self, duration: Duration) {
         let until = self.now + duration;
-        while let Some(wake) = self.station.next_wake().filter(|wake| *wake <= until) {
+        while let Some(wake) = self.server.next_wake().filter(|wake| *wake <= until) {
             self.now = wake;
             self.round();
         }
@@ -56,9 +56,9 @@ impl Panel {
     }
 
     fn round(&mut self) {
-        self.calls.extend(std::iter::from_fn(|| self.station.poll_call(self.now, ms(1000), |unit| unit <= OURS)));
-        self.sent.extend(self.station.poll_transmit(self.now).map(|raw| (self.now, raw.to_vec())));
-        assert!(self.station.next_wake().is_none_or(|wake| wake > self.now), "the station spins");
+        self.calls.extend(std::iter::from_fn(|| self.server.poll_call(self.now, ms(1000), |unit| unit <= OURS)));
+        self.sent.extend(self.server.poll_transmit(self.now).map(|raw| (self.now, raw.to_vec())));
+        assert!(self.server.next_wake().is_none_or(|wake| wake > self.now), "the server spins");
     }
 
     #[track_caller]
@@ -184,7 +184,7 @@ fn a_reply_cut_off_by_the_masters_repeat_answers_the_repeat() {
 fn broadcasts_are_passed_on_even_back_to_back() {
     for mut panel in Panel::both(Echo::Auto) {
         let frames = [1, 2].map(|value| panel.framing.encode(0, 0, &write(1, value)));
-        panel.station.handle_bytes(panel.now, &frames.concat());
+        panel.server.handle_bytes(panel.now, &frames.concat());
         panel.round();
         panel.expect_calls(&[call(0, &write(1, 1)), call(0, &write(1, 2))]);
     }

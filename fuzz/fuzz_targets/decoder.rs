@@ -1,8 +1,8 @@
-//! Any bytes, in any framing, context and split: each is in one piece, each frame was there, and memory is bounded.
+//! Any bytes, in any framing, context and split: each is in one item, each frame was there, and memory is bounded.
 #![no_main]
 
 use arbitrary::Arbitrary;
-use modgate::protocol::{Awaited, Context, Framing, Piece, Scanner, Sent, pdu};
+use modgate::protocol::{Awaited, Context, Decoded, FrameDecoder, Framing, Sent, pdu};
 use modgate_fuzz::{FRAMINGS, Pdu, Traffic, pick};
 
 #[derive(Arbitrary, Debug)]
@@ -48,39 +48,39 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let framing = pick(&FRAMINGS, input.framing);
     let request = input.request.as_ref().map(Pdu::bytes);
     let owner = Owner { flags: input.owner, sent: request.as_ref().map(|pdu| framing.encode(0, 1, pdu)), request };
-    let (mut scanner, mut pushed, mut given) = (Scanner::new(framing), Vec::new(), Vec::new());
-    let mut take = |scanner: &mut Scanner, ended| {
-        while let Some(piece) = scanner.next(&owner, ended) {
-            check(framing, &owner, &piece);
-            given.extend_from_slice(piece.raw());
+    let (mut decoder, mut pushed, mut given) = (FrameDecoder::new(framing), Vec::new(), Vec::new());
+    let mut take = |decoder: &mut FrameDecoder, ended| {
+        while let Some(item) = decoder.next(&owner, ended) {
+            check(framing, &owner, &item);
+            given.extend_from_slice(item.raw());
         }
-        assert!(scanner.held().len() <= if ended { 0 } else { framing.longest_frame() });
-        scanner.may_hold_reply(1, 3, usize::MAX);
+        assert!(decoder.held().len() <= if ended { 0 } else { framing.longest_frame() });
+        decoder.may_hold_reply(1, 3, usize::MAX);
     };
     for (traffic, ended) in &input.traffic {
         for chunk in traffic.bytes(framing).chunks(1 + usize::from(input.split)) {
-            scanner.push(chunk);
+            decoder.push(chunk);
             pushed.extend_from_slice(chunk);
-            take(&mut scanner, false);
+            take(&mut decoder, false);
         }
-        take(&mut scanner, *ended);
+        take(&mut decoder, *ended);
     }
-    take(&mut scanner, true);
+    take(&mut decoder, true);
     assert_eq!(given, pushed);
 });
 
-fn check(framing: Framing, owner: &Owner, piece: &Piece) {
-    assert!(!piece.raw().is_empty());
-    match piece {
-        Piece::Frame { frame, raw, .. } => {
+fn check(framing: Framing, owner: &Owner, item: &Decoded) {
+    assert!(!item.raw().is_empty());
+    match item {
+        Decoded::Frame { frame, raw, .. } => {
             assert!((1..=pdu::LONGEST_REPLY).contains(&frame.pdu.len()));
             let written = framing.encode(frame.transaction, frame.address, &frame.pdu);
             assert!(written == *raw || (framing == Framing::Ascii && written.eq_ignore_ascii_case(raw)));
         }
-        Piece::Damaged { address, function, .. } | Piece::Noise { suspect: Some((address, function)), .. } => {
+        Decoded::Damaged { address, function, .. } | Decoded::Noise { suspect: Some((address, function)), .. } => {
             assert!(framing != Framing::Mbap && owner.awaited(*address, *function).is_some());
         }
-        Piece::Noise { .. } => {}
-        Piece::OutOfStep(_) => assert_eq!(framing, Framing::Mbap),
+        Decoded::Noise { .. } => {}
+        Decoded::OutOfStep(_) => assert_eq!(framing, Framing::Mbap),
     }
 }

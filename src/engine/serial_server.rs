@@ -6,7 +6,9 @@ use bytes::Bytes;
 
 use super::echo::EchoWatch;
 use super::settings::{CharTimeout, Echo};
-use crate::protocol::{Awaited, Context, Frame, Framing, LineSettings, Piece, Scanner, Sent, Side, matching, pdu};
+use crate::protocol::{
+    Awaited, Context, Decoded, Frame, FrameDecoder, Framing, LineSettings, Sent, Side, matching, pdu,
+};
 
 /// What the master's traffic means for the gateway.
 #[derive(Debug, PartialEq, Eq)]
@@ -18,10 +20,10 @@ pub enum Call {
 }
 
 #[derive(Debug)]
-pub struct Station {
+pub struct SerialServer {
     framing: Framing,
     line: LineSettings,
-    scanner: Scanner,
+    decoder: FrameDecoder,
     expected: Expectations,
     last_heard: Instant,
     /// When our last reply had left the wire.
@@ -60,13 +62,13 @@ impl Context for Expectations {
     }
 }
 
-impl Station {
+impl SerialServer {
     pub fn new(now: Instant, framing: Framing, line: LineSettings, echo: Echo) -> Self {
         let expected = Expectations { foreign: None, echo: EchoWatch::new(echo) };
         Self {
             framing,
             line,
-            scanner: Scanner::new(framing),
+            decoder: FrameDecoder::new(framing),
             expected,
             last_heard: now,
             sent_until: now,
@@ -77,23 +79,23 @@ impl Station {
 
     pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
         self.last_heard = now;
-        self.scanner.push(bytes);
+        self.decoder.push(bytes);
     }
 
-    /// Called until it gives `None`, after bytes have come and at [`Station::next_wake`].
+    /// Called until it gives `None`, after bytes have come and at [`SerialServer::next_wake`].
     pub fn poll_call(&mut self, now: Instant, deadline: Duration, is_ours: impl Fn(u8) -> bool) -> Option<Call> {
         let ended = now >= self.silent_at();
-        while let Some(piece) = self.scanner.next(&self.expected, ended) {
-            let frame = match piece {
-                Piece::Frame { frame, raw, side } if !self.is_echo(&frame, &raw) => self.follow(frame, side),
-                Piece::Frame { .. } => continue,
+        while let Some(item) = self.decoder.next(&self.expected, ended) {
+            let frame = match item {
+                Decoded::Frame { frame, raw, side } if !self.is_echo(&frame, &raw) => self.follow(frame, side),
+                Decoded::Frame { .. } => continue,
                 _ => {
                     self.heard_noise = true;
                     None
                 }
             };
             // Bytes behind a request show that the master has not waited for it.
-            let is_last = self.scanner.held().is_empty();
+            let is_last = self.decoder.held().is_empty();
             match frame.filter(|frame| is_ours(frame.address) && (is_last || frame.address == pdu::BROADCAST)) {
                 Some(frame) => {
                     self.expected.foreign = None;
@@ -121,7 +123,7 @@ impl Station {
         }
     }
 
-    /// Whether [`Station::poll_transmit`] may give a frame. The owner then looks for bytes one last time.
+    /// Whether [`SerialServer::poll_transmit`] may give a frame. The owner then looks for bytes one last time.
     pub fn is_due(&self, now: Instant) -> bool {
         self.send_at().is_some_and(|at| at <= now)
     }
@@ -137,12 +139,12 @@ impl Station {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        if self.scanner.held().is_empty() { self.send_at() } else { Some(self.silent_at()) }
+        if self.decoder.held().is_empty() { self.send_at() } else { Some(self.silent_at()) }
     }
 
     fn send_at(&self) -> Option<Instant> {
         let has_reply = self.ours.as_ref().is_some_and(|ours| ours.reply.is_some());
-        (has_reply && self.scanner.held().is_empty()).then(|| self.last_heard + self.line.t35())
+        (has_reply && self.decoder.held().is_empty()).then(|| self.last_heard + self.line.t35())
     }
 
     fn silent_at(&self) -> Instant {

@@ -6,7 +6,7 @@ use super::frame::{Frame, Framing};
 use super::size::{self, Size};
 use super::{ascii, mbap, pdu, rtu};
 
-/// What the owner of a [`Scanner`] knows about the frames that may come. RTU cannot be cut reliably without it.
+/// What the owner of a [`FrameDecoder`] knows about the frames that may come. RTU cannot be cut reliably without it.
 pub trait Context {
     /// The open request to this address with this function, if there is one.
     fn awaited(&self, _address: u8, _function: u8) -> Option<Awaited<'_>> {
@@ -70,9 +70,9 @@ pub enum Side {
     Reply,
 }
 
-/// Every received byte ends up in exactly one piece.
+/// Every received byte ends up in exactly one item.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Piece {
+pub enum Decoded {
     Frame {
         frame: Frame,
         raw: Bytes,
@@ -93,7 +93,7 @@ pub enum Piece {
     OutOfStep(Bytes),
 }
 
-impl Piece {
+impl Decoded {
     pub(super) fn noise(raw: &[u8]) -> Self {
         Self::Noise { raw: Bytes::copy_from_slice(raw), suspect: None }
     }
@@ -105,39 +105,39 @@ impl Piece {
     }
 }
 
-/// Once [`Scanner::next`] has returned `None`, it holds no more than the framing's longest frame.
+/// Once [`FrameDecoder::next`] has returned `None`, it holds no more than the framing's longest frame.
 #[derive(Debug)]
-pub struct Scanner {
+pub struct FrameDecoder {
     framing: Framing,
     buffer: Vec<u8>,
-    rtu: rtu::Cutter,
+    rtu: rtu::RtuDecoder,
 }
 
-impl Scanner {
+impl FrameDecoder {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, buffer: Vec::new(), rtu: rtu::Cutter::default() }
+        Self { framing, buffer: Vec::new(), rtu: rtu::RtuDecoder::default() }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// The next piece, or `None` if more bytes are needed to tell. `ended` says that the line has fallen silent or
+    /// The next item, or `None` if more bytes are needed to tell. `ended` says that the line has fallen silent or
     /// the datagram is over: then everything held is given out.
-    pub fn next(&mut self, context: &impl Context, ended: bool) -> Option<Piece> {
+    pub fn next(&mut self, context: &impl Context, ended: bool) -> Option<Decoded> {
         if self.buffer.is_empty() {
             return None;
         }
-        let piece = match self.framing {
-            Framing::Mbap => mbap::scan(&self.buffer, context, ended),
-            Framing::Rtu => self.rtu.scan(&self.buffer, context, ended),
-            Framing::Ascii => ascii::scan(&self.buffer, context, ended),
+        let item = match self.framing {
+            Framing::Mbap => mbap::decode(&self.buffer, context, ended),
+            Framing::Rtu => self.rtu.decode(&self.buffer, context, ended),
+            Framing::Ascii => ascii::decode(&self.buffer, context, ended),
         }?;
-        self.buffer.drain(..piece.raw().len());
-        Some(piece)
+        self.buffer.drain(..item.raw().len());
+        Some(item)
     }
 
-    /// The bytes that are in no piece yet.
+    /// The bytes that are in no item yet.
     pub fn held(&self) -> &[u8] {
         &self.buffer
     }

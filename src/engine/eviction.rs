@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 const HOG: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
 
 #[derive(Clone, Copy, Debug)]
-pub struct Occupant {
+pub struct Activity {
     pub id: u64,
     pub host: IpAddr,
     pub has_open_requests: bool,
@@ -16,7 +16,7 @@ pub struct Occupant {
     last_rest: Instant,
 }
 
-impl Occupant {
+impl Activity {
     pub fn new(now: Instant, id: u64, host: IpAddr) -> Self {
         Self { id, host, has_open_requests: false, last_used: now, last_rest: now }
     }
@@ -38,16 +38,16 @@ impl Occupant {
 ///
 /// One with an open request is passed over. But a host must not lock the others out by never resting, so a hog is
 /// chosen if its host would still have no fewer than the newcomer's. It is closed once it has had its replies.
-pub fn choose_to_close(now: Instant, occupants: &[Occupant], newcomer: IpAddr) -> Option<Occupant> {
+pub fn choose_to_close(now: Instant, activities: &[Activity], newcomer: IpAddr) -> Option<Activity> {
     let mut counts = HashMap::<IpAddr, usize>::new();
-    occupants.iter().for_each(|occupant| *counts.entry(occupant.host).or_default() += 1);
+    activities.iter().for_each(|activity| *counts.entry(activity.host).or_default() += 1);
     let count = |host| counts.get(&host).copied().unwrap_or(0);
-    let may_close = |occupant: &&Occupant| match occupant.has_open_requests {
-        false => count(occupant.host) >= count(newcomer),
-        true => count(occupant.host) >= count(newcomer) + 2 && now >= occupant.last_rest + HOG.1,
+    let may_close = |activity: &&Activity| match activity.has_open_requests {
+        false => count(activity.host) >= count(newcomer),
+        true => count(activity.host) >= count(newcomer) + 2 && now >= activity.last_rest + HOG.1,
     };
-    let rank = |occupant: &&Occupant| {
-        (std::cmp::Reverse(count(occupant.host)), occupant.has_open_requests, occupant.last_used)
+    let rank = |activity: &&Activity| {
+        (std::cmp::Reverse(count(activity.host)), activity.has_open_requests, activity.last_used)
     };
-    occupants.iter().filter(may_close).min_by_key(rank).copied()
+    activities.iter().filter(may_close).min_by_key(rank).copied()
 }

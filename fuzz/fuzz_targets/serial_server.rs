@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use modgate::engine::{Call, Echo, Station};
+use modgate::engine::{Call, Echo, SerialServer};
 use modgate::protocol::{Framing, LineSettings};
 use modgate_fuzz::{FRAMINGS, Traffic, contains, pick};
 
@@ -13,28 +13,28 @@ const DEADLINE: Duration = Duration::from_secs(1);
 
 libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<(Traffic, u8)>)| {
     let (framing, mut now) = (pick(&FRAMINGS[..2], input.0), Instant::now());
-    let mut station = Station::new(now, framing, LINE, pick(&[Echo::Auto, Echo::Yes, Echo::No], input.1));
+    let mut server = SerialServer::new(now, framing, LINE, pick(&[Echo::Auto, Echo::Yes, Echo::No], input.1));
     let (mut heard, mut last_heard, mut may_speak) = (Vec::new(), now, false);
     for (traffic, silence) in &input.2 {
         let bytes = traffic.bytes(framing);
         if !bytes.is_empty() {
-            station.handle_bytes(now, &bytes);
+            server.handle_bytes(now, &bytes);
             heard.extend(bytes);
             (last_heard, may_speak) = (now, true);
         }
         let end = now + Duration::from_micros(20 * u64::from(*silence).pow(2));
         for wakes in 0.. {
             assert!(wakes < 100, "it spins");
-            while let Some(call) = station.poll_call(now, DEADLINE, |unit| unit <= 1) {
+            while let Some(call) = server.poll_call(now, DEADLINE, |unit| unit <= 1) {
                 let Call::Request(request) = call else { continue };
                 assert!(request.address <= 1 && contains(&heard, &framing.encode(0, request.address, &request.pdu)));
-                station.handle_reply(request);
+                server.handle_reply(request);
             }
-            if let Some(reply) = station.poll_transmit(now) {
+            if let Some(reply) = server.poll_transmit(now) {
                 assert!(std::mem::take(&mut may_speak) && now <= last_heard + DEADLINE);
                 assert!(framing == Framing::Ascii || (reply[0] == 1 && now >= last_heard + LINE.t35()));
             }
-            let Some(wake) = station.next_wake().filter(|wake| *wake <= end) else { break };
+            let Some(wake) = server.next_wake().filter(|wake| *wake <= end) else { break };
             now = now.max(wake);
         }
         now = end;

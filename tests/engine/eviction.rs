@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use modgate::engine::crowd::{Occupant, choose_to_close};
+use modgate::engine::eviction::{Activity, choose_to_close};
 
 use crate::rig::ms;
 
@@ -11,13 +11,13 @@ use crate::rig::ms;
 /// It is `after` milliseconds since they came.
 fn choice_after(after: u64, connections: &[(u8, bool)], newcomer: u8) -> Option<u64> {
     let start = Instant::now();
-    let occupant = |(&(from, has_open_requests), id): (&(u8, bool), u64)| {
-        let mut occupant = Occupant::new(start, id, host(from));
-        occupant.note_use(start + ms(id), has_open_requests);
-        occupant
+    let activity = |(&(from, has_open_requests), id): (&(u8, bool), u64)| {
+        let mut activity = Activity::new(start, id, host(from));
+        activity.note_use(start + ms(id), has_open_requests);
+        activity
     };
-    let occupants: Vec<_> = connections.iter().zip(0..).map(occupant).collect();
-    choose_to_close(start + ms(after), &occupants, host(newcomer)).map(|chosen| chosen.id)
+    let activities: Vec<_> = connections.iter().zip(0..).map(activity).collect();
+    choose_to_close(start + ms(after), &activities, host(newcomer)).map(|chosen| chosen.id)
 }
 
 fn choice(connections: &[(u8, bool)], newcomer: u8) -> Option<u64> {
@@ -62,13 +62,13 @@ fn a_host_whose_connections_all_happen_to_be_busy_keeps_them() {
 fn only_a_real_rest_tells_a_poller_from_a_hog() {
     for (rest, is_chosen) in [(1, true), (100, false)] {
         let mut now = Instant::now();
-        let mut occupants = [0, 1].map(|id| Occupant::new(now, id, host(1)));
+        let mut activities = [0, 1].map(|id| Activity::new(now, id, host(1)));
         for _ in 0..20 {
             now += ms(500);
-            occupants.iter_mut().for_each(|occupant| occupant.note_use(now, false));
+            activities.iter_mut().for_each(|activity| activity.note_use(now, false));
             now += ms(rest);
-            occupants.iter_mut().for_each(|occupant| occupant.note_use(now, true));
+            activities.iter_mut().for_each(|activity| activity.note_use(now, true));
         }
-        assert_eq!(choose_to_close(now, &occupants, host(2)).is_some(), is_chosen);
+        assert_eq!(choose_to_close(now, &activities, host(2)).is_some(), is_chosen);
     }
 }
