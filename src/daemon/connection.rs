@@ -16,7 +16,8 @@ use super::alarm::sleep_until;
 use super::desk::{Desk, Mail};
 use super::hall::Seat;
 use super::intake::{self, Intake};
-use crate::observe::Closed;
+use crate::engine::CloseReason;
+
 use crate::protocol::{Decoded, Frame, Framing};
 
 /// A client that closes within this of its last request has half-closed, as netcat does, and waits for replies.
@@ -51,7 +52,7 @@ struct Connection<S> {
     /// Bytes since the others last got a turn.
     taken: usize,
     /// No further request is taken.
-    closing: Option<Closed>,
+    closing: Option<CloseReason>,
 }
 
 struct Wire<S> {
@@ -92,21 +93,21 @@ pub async fn serve(stream: impl Stream, seat: Seat, peer: SocketAddr, role: Opti
     let reason = connection.run().await;
     let Connection { wire, seat, desk, .. } = connection;
     desk.close(&seat.setup, reason);
-    if !matches!(reason, Closed::Error) {
+    if !matches!(reason, CloseReason::Error) {
         wire.finish().await;
     }
 }
 
 impl<S: Stream> Connection<S> {
-    async fn run(&mut self) -> Closed {
+    async fn run(&mut self) -> CloseReason {
         loop {
             self.read_mail();
             if !self.seat.setup.config.allow.contains(self.peer.ip()) {
-                return Closed::Reload;
+                return CloseReason::Reload;
             }
             let wants_bytes = self.take_requests().await;
             let is_idle = !self.desk.session().has_open_requests();
-            let is_over = self.closing.or((wants_bytes && self.wire.is_at_end).then_some(Closed::Client));
+            let is_over = self.closing.or((wants_bytes && self.wire.is_at_end).then_some(CloseReason::Client));
             if let Some(reason) = is_over.filter(|_| is_idle && self.wire.is_flushed) {
                 return reason;
             }
@@ -118,13 +119,13 @@ impl<S: Stream> Connection<S> {
                 Some(mail) = self.seat.mail.recv() => self.handle_mail(mail),
                 progress = self.wire.progress(self.closing.is_none()) => match progress {
                     Ok(Progress::Closed) if !is_idle && self.wire.intake.last_request().elapsed() > HALF_CLOSE => {
-                        return Closed::Client;
+                        return CloseReason::Client;
                     }
                     Ok(_) => {}
-                    Err(_) => return Closed::Error,
+                    Err(_) => return CloseReason::Error,
                 },
                 () = sleep_until(wake) => if wake == gives_up {
-                    return self.closing.unwrap_or(Closed::Idle);
+                    return self.closing.unwrap_or(CloseReason::Idle);
                 },
             }
         }
@@ -160,7 +161,7 @@ impl<S: Stream> Connection<S> {
                 self.note_use();
             } else {
                 self.seat.setup.complain(self.peer.ip(), item.raw());
-                self.closing = matches!(item, Decoded::OutOfStep(_)).then_some(Closed::Protocol);
+                self.closing = matches!(item, Decoded::OutOfStep(_)).then_some(CloseReason::Protocol);
             }
             if self.taken >= TURN_SIZE && !self.wire.intake.is_empty() {
                 self.taken = 0;

@@ -11,8 +11,9 @@ use tracing::Level;
 use super::bus::{BusHandle, Message};
 use crate::config::{ListenOn, Listener};
 use crate::engine::{Action, Client, Finished, Outcome, Policy, Request, Session};
+use crate::engine::{CloseReason, RefusalReason};
 use crate::link::tls::Acceptor;
-use crate::observe::{Closed, ListenerObserver, Refused, log};
+use crate::observe::{ListenerObserver, log};
 use crate::protocol::{Frame, Hex};
 
 /// All that a listener's tasks need of one configuration.
@@ -27,7 +28,7 @@ pub enum Mail {
     Finished(Box<Finished>),
     Reload(Arc<Setup>),
     /// Take no further request, and end once the open ones have been answered.
-    Close(Closed),
+    Close(CloseReason),
 }
 
 /// Bounded by the requests that its owner has with the buses.
@@ -53,7 +54,7 @@ impl Setup {
              in [listener.{name}]"
         );
         log::repeated(Level::WARN, (name, host), message);
-        self.observer.refused(Refused::NotAllowed);
+        self.observer.refused(RefusalReason::NotAllowed);
         false
     }
 
@@ -64,7 +65,7 @@ impl Setup {
              `max_connections` ({max_connections}), and the limit on open files if that is lower"
         );
         log::repeated(Level::WARN, (name, host), message);
-        self.observer.refused(Refused::Full);
+        self.observer.refused(RefusalReason::Full);
     }
 
     /// Of bytes from a client that are no request.
@@ -113,7 +114,7 @@ impl Desk {
     }
 
     /// What the client still has queued is not sent, broadcasts aside.
-    pub fn close(mut self, setup: &Setup, reason: Closed) {
+    pub fn close(mut self, setup: &Setup, reason: CloseReason) {
         self.session.handle_departure(Instant::now(), setup.policy());
         self.carry_out(setup, drop);
         let client = self.session.client();

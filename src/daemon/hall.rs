@@ -9,8 +9,8 @@ use std::time::Instant;
 use tokio::sync::{mpsc, watch};
 
 use super::desk::{Mail, Mailbox, Setup};
+use crate::engine::CloseReason;
 use crate::engine::eviction::{self, Activity};
-use crate::observe::Closed;
 
 /// Connections that have been asked to leave and have not yet, beyond `max_connections`.
 const MOST_LEAVING: usize = 16;
@@ -28,7 +28,7 @@ struct State {
     setup: Arc<Setup>,
     seats: HashMap<u64, Place>,
     taken: u64,
-    closed: Option<Closed>,
+    closed: Option<CloseReason>,
 }
 
 struct Place {
@@ -62,7 +62,7 @@ impl Hall {
         state.setup = setup;
     }
 
-    pub fn close(&self, reason: Closed) {
+    pub fn close(&self, reason: CloseReason) {
         let mut state = self.state();
         state.closed = Some(reason);
         state.seats.values_mut().for_each(|place| place.ask_to_leave(reason));
@@ -126,12 +126,12 @@ impl State {
 
     fn evict(&mut self, activity: Option<Activity>) -> bool {
         let place = activity.and_then(|activity| self.seats.get_mut(&activity.id));
-        place.map(|place| place.ask_to_leave(Closed::Evicted)).is_some()
+        place.map(|place| place.ask_to_leave(CloseReason::Evicted)).is_some()
     }
 }
 
 impl Place {
-    fn ask_to_leave(&mut self, reason: Closed) {
+    fn ask_to_leave(&mut self, reason: CloseReason) {
         self.is_leaving = true;
         self.mailbox.send(Mail::Close(reason)).ok();
     }

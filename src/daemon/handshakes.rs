@@ -12,9 +12,10 @@ use tokio_rustls::server::TlsStream;
 use tracing::Level;
 
 use super::desk::Setup;
+use crate::engine::RefusalReason;
 use crate::engine::eviction::{self, Activity};
 use crate::link::tls::Acceptor;
-use crate::observe::{Refused, log};
+use crate::observe::log;
 
 const MOST_AT_ONCE: usize = 32;
 const LONGEST: Duration = Duration::from_secs(5);
@@ -69,7 +70,7 @@ impl Handshakes {
 fn refuse(setup: &Setup, host: std::net::IpAddr, cause: &str) {
     let name = &setup.config.name;
     log::repeated(Level::WARN, (name, host, cause), format_args!("listener {name}: refused {host}: {cause}"));
-    setup.observer.refused(Refused::Tls);
+    setup.observer.refused(RefusalReason::Tls);
 }
 
 /// Started when it is first needed. If it cannot be, handshakes run beside the buses.

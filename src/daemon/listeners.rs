@@ -17,9 +17,10 @@ use super::handshakes::Handshakes;
 use super::port::{Port, Untried};
 use super::{StartError, accept, serial, udp};
 use crate::config::{Endpoint, ListenOn, Listener};
+use crate::engine::CloseReason;
 use crate::link::tls::Acceptor;
 use crate::link::{self, UdpListener};
-use crate::observe::{Closed, Observer};
+use crate::observe::Observer;
 
 /// How long clients have to take their last replies when the daemon stops.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -90,7 +91,7 @@ impl Listeners {
                 any = true;
                 old.stop_accepting().await;
                 if let Some(Socket::Udp(_)) = old.socket.take() {
-                    old.hall.close(Closed::Reload);
+                    old.hall.close(CloseReason::Reload);
                     old.hall.emptied().await;
                 }
             }
@@ -131,7 +132,7 @@ impl Listeners {
         }
         self.retired.retain(|hall| !hall.is_empty());
         for gone in old {
-            gone.hall.close(Closed::Reload);
+            gone.hall.close(CloseReason::Reload);
             self.retired.push(gone.hall);
         }
     }
@@ -149,7 +150,7 @@ impl Listeners {
 
     pub async fn stop(mut self) {
         self.retired.extend(self.running.into_iter().map(|running| running.hall));
-        self.retired.iter().for_each(|hall| hall.close(Closed::Shutdown));
+        self.retired.iter().for_each(|hall| hall.close(CloseReason::Shutdown));
         let end = tokio::time::Instant::now() + FAREWELL;
         for hall in self.retired {
             tokio::time::timeout_at(end, hall.emptied()).await.ok();

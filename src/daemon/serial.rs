@@ -6,8 +6,9 @@ use super::alarm::Alarm;
 use super::desk::{Desk, Mail};
 use super::hall::Seat;
 use super::port::{Arrival, Change, Port};
+use crate::engine::CloseReason;
 use crate::engine::{Broadcast, Call, Echo, LinkState, SerialServer};
-use crate::observe::{Closed, TaskGuard};
+use crate::observe::TaskGuard;
 use crate::protocol::LineSettings;
 
 struct Serial {
@@ -17,7 +18,7 @@ struct Serial {
     server: SerialServer,
     line: LineSettings,
     echo: Echo,
-    closing: Option<Closed>,
+    closing: Option<CloseReason>,
 }
 
 pub async fn serve(port: Port, line: LineSettings, echo: Echo, seat: Seat, mut alarm: Alarm, guard: TaskGuard) {

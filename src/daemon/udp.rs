@@ -9,9 +9,10 @@ use tracing::Level;
 use super::alarm::sleep_until;
 use super::desk::{Desk, Mail};
 use super::hall::Seat;
+use crate::engine::CloseReason;
 use crate::engine::eviction::{self, Activity};
 use crate::link::{UdpListener, UdpPeer};
-use crate::observe::{Closed, TaskGuard, log};
+use crate::observe::{TaskGuard, log};
 use crate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests};
 
 /// A source never says that it has gone, so it is forgotten after this unless `idle_timeout` is set.
@@ -26,7 +27,7 @@ struct Udp {
     /// By the id of their client.
     sources: HashMap<u64, Source>,
     next_sweep: Option<Instant>,
-    closing: Option<Closed>,
+    closing: Option<CloseReason>,
 }
 
 struct Source {
@@ -112,7 +113,7 @@ impl Udp {
             let activities: Vec<Activity> = self.sources.values().map(|source| source.activity).collect();
             let loser = eviction::choose_to_close(now, &activities, peer.address().ip())?;
             // A source is not closed as a connection is, so one with open requests would lose their replies.
-            self.remove((!loser.has_open_requests).then_some(loser.id)?, Closed::Evicted);
+            self.remove((!loser.has_open_requests).then_some(loser.id)?, CloseReason::Evicted);
         }
         let desk = Desk::open(&self.seat.setup, self.seat.mailbox.clone(), Some(peer.address()), None);
         let id = desk.session().client().id;
@@ -126,9 +127,9 @@ impl Udp {
         let (now, config) = (Instant::now(), &self.seat.setup.config);
         let idle_timeout = config.idle_timeout.unwrap_or(IDLE_TIMEOUT);
         let reason = |source: &Source| match self.closing {
-            _ if !config.allow.contains(source.peer.address().ip()) => Some(Closed::Reload),
+            _ if !config.allow.contains(source.peer.address().ip()) => Some(CloseReason::Reload),
             _ if source.desk.session().has_open_requests() => None,
-            None => (now >= source.activity.last_used() + idle_timeout).then_some(Closed::Idle),
+            None => (now >= source.activity.last_used() + idle_timeout).then_some(CloseReason::Idle),
             closing => closing,
         };
         let gone: Vec<_> = self.sources.iter().filter_map(|(id, source)| Some((*id, reason(source)?))).collect();
@@ -137,7 +138,7 @@ impl Udp {
         self.next_sweep = oldest.map(|oldest| (oldest + idle_timeout).max(now + SWEEP_INTERVAL));
     }
 
-    fn remove(&mut self, id: u64, reason: Closed) {
+    fn remove(&mut self, id: u64, reason: CloseReason) {
         if let Some(source) = self.sources.remove(&id) {
             self.ids.remove(&source.peer);
             source.desk.close(&self.seat.setup, reason);

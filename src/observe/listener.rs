@@ -13,28 +13,8 @@ use super::status::{Clients, ListenerStatus};
 use super::traffic::Traffic;
 use super::{audit, lock, narrate};
 use crate::config::{Config, ListenOn, Listener};
-use crate::engine::{Client, Finished, Outcome};
+use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
 use crate::protocol::pdu;
-
-/// Why a connection ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Closed {
-    Client,
-    Error,
-    Idle,
-    Evicted,
-    Protocol,
-    Reload,
-    Shutdown,
-}
-
-/// Why a connection was not let in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refused {
-    NotAllowed,
-    Full,
-    Tls,
-}
 
 /// The `reason` labels, in the order of the variants.
 pub(super) const CLOSED: [&str; 7] = ["client", "error", "idle", "evicted", "protocol", "reload", "shutdown"];
@@ -91,7 +71,7 @@ impl ListenerObserver {
         tracing::debug!("listener {}: {client} connected", client.listener);
     }
 
-    pub fn closed(&self, client: &Client, reason: Closed) {
+    pub fn closed(&self, client: &Client, reason: CloseReason) {
         let Watched { state, connections, .. } = &mut *lock(&self.0);
         state.closed[reason as usize] += 1;
         if let Entry::Occupied(mut count) = connections.entry(Host::of(client)) {
@@ -105,7 +85,7 @@ impl ListenerObserver {
     }
 
     /// Only counts. The caller knows the cause, and logs it.
-    pub fn refused(&self, reason: Refused) {
+    pub fn refused(&self, reason: RefusalReason) {
         lock(&self.0).state.refused[reason as usize] += 1;
     }
 

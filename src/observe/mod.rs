@@ -25,7 +25,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use bus::BusObserver;
 pub use findings::Finding;
-pub use listener::{Closed, ListenerObserver, Refused};
+pub use listener::ListenerObserver;
 pub use observer::{Observer, TaskGuard};
 pub use status::Status;
 

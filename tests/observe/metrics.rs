@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::UNIX_EPOCH;
 
 use modgate::config::Config;
-use modgate::observe::{Closed, Refused};
+use modgate::engine::{CloseReason, RefusalReason};
 
 use crate::plant::{MS, Plant, SECOND, client, config, frame, read};
 use crate::support::{Metrics, assert_mentions, pdu, run, tools};
@@ -155,7 +155,7 @@ fn no_label_holds_a_client_or_a_unit() {
 fn connections_are_counted_by_why_they_ended() {
     let plant = Plant::new("", "");
     let listener = plant.observer.listener("plant");
-    use Closed::*;
+    use CloseReason::*;
     let reasons = [(Client, "client"), (Error, "error"), (Idle, "idle"), (Evicted, "evicted"), (Protocol, "protocol")];
     listener.opened(&client(1));
     for (reason, label) in reasons.into_iter().chain([(Reload, "reload"), (Shutdown, "shutdown")]) {
@@ -163,7 +163,9 @@ fn connections_are_counted_by_why_they_ended() {
         listener.closed(&client(1), reason);
         assert_values(&plant.metrics(), &[(&format!("connections_closed_total reason={label}"), 1)]);
     }
-    for (reason, label) in [(Refused::NotAllowed, "not_allowed"), (Refused::Full, "full"), (Refused::Tls, "tls")] {
+    for (reason, label) in
+        [(RefusalReason::NotAllowed, "not_allowed"), (RefusalReason::Full, "full"), (RefusalReason::Tls, "tls")]
+    {
         listener.refused(reason);
         assert_values(&plant.metrics(), &[(&format!("connections_refused_total reason={label}"), 1)]);
     }

@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-use super::ranges::Ranges;
-use super::request::Client;
+use crate::engine::ranges::Ranges;
+use crate::engine::request::Client;
 use crate::protocol::pdu::{self, word};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::event::Finished;
-use super::request::{Client, Outcome, Request};
 use super::route::{Broadcast, Route, Routes};
+use crate::engine::event::Finished;
+use crate::engine::request::{Client, Outcome, Request};
 use crate::protocol::{Frame, Framing, pdu};
 
 /// Requests of one client that are with the buses at a time.

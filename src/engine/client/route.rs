@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::access::Access;
-use super::request::{Client, Outcome};
+use crate::engine::request::{Client, Outcome};
 use crate::protocol::pdu::{self, BROADCAST, EXCEPTION_FLAG};
 
 /// One listener's routing table.

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::echo::EchoWatch;
-use super::settings::{CharTimeout, Echo};
+use crate::engine::echo::EchoWatch;
+use crate::engine::settings::{CharTimeout, Echo};
 use crate::protocol::{
     Awaited, Context, Decoded, Frame, FrameDecoder, Framing, LineSettings, Sent, Side, matching, pdu,
 };
