@@ -15,7 +15,7 @@ use crate::protocol::pdu::BROADCAST;
 pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
     let mut lines = vec!["The configuration is valid.".to_owned(), String::new()];
-    lines.extend(config.buses.iter().enumerate().map(|(place, bus)| describe_bus(place, bus, &config)));
+    lines.extend(config.buses.iter().enumerate().map(|(bus_index, bus)| describe_bus(bus_index, bus, &config)));
     for listener in &config.listeners {
         lines.push(String::new());
         lines.extend(describe_listener(listener, &config.buses));
@@ -35,7 +35,7 @@ pub(super) fn print(text: &str) -> Result<(), Failure> {
     }
 }
 
-fn describe_bus(place: usize, Bus { name, endpoint, settings }: &Bus, config: &Config) -> String {
+fn describe_bus(bus_index: usize, Bus { name, endpoint, settings }: &Bus, config: &Config) -> String {
     let remote = |transport, host: &str, port| match host.contains(':') {
         true => format!("{transport} [{host}]:{port}"),
         false => format!("{transport} {host}:{port}"),
@@ -48,7 +48,7 @@ fn describe_bus(place: usize, Bus { name, endpoint, settings }: &Bus, config: &C
     let defaults = &settings.defaults;
     let line = if settings.framing == Framing::Mbap { String::new() } else { format!(" at {}", defaults.line) };
     let reaches = |Listener { routes, .. }: &Listener| {
-        routes.broadcast_buses.contains(&place) || routes.targets.values().any(|target| target.bus == place)
+        routes.broadcast_buses.contains(&bus_index) || routes.targets.values().any(|target| target.bus == bus_index)
     };
     format!(
         "bus {name}: {endpoint}{line}, framing {}, timeout {}, retries {}{}",
@@ -99,16 +99,19 @@ fn route_rows(routes: &Routes, buses: &[Bus]) -> Vec<(String, String)> {
         let follows = unit.checked_add(1) == Some(**next) && a.address.checked_add(1) == Some(b.address);
         follows && a.bus == b.bus && name(a).is_none() && name(b).is_none()
     };
-    let place = |first: &Target, addresses: Ranges| {
+    let destination = |first: &Target, addresses: Ranges| {
         let name = name(first).map(|name| format!(" ({name})")).unwrap_or_default();
         format!("bus {}, address {addresses}{name}", buses[first.bus].name)
     };
     for run in targets.chunk_by(continues) {
         let units: Ranges = run.iter().map(|(unit, _)| **unit).collect();
-        rows.push((format!("unit {units}"), place(run[0].1, run.iter().map(|(_, target)| target.address).collect())));
+        rows.push((
+            format!("unit {units}"),
+            destination(run[0].1, run.iter().map(|(_, target)| target.address).collect()),
+        ));
     }
     for (id, unit) in &routes.aliases {
-        let target = routes.targets.get(unit).map(|target| place(target, Ranges::from_iter([target.address])));
+        let target = routes.targets.get(unit).map(|target| destination(target, Ranges::from_iter([target.address])));
         rows.push((format!("unit {id}"), format!("alias of unit {unit}: {}", target.unwrap_or("broadcast".into()))));
     }
     rows

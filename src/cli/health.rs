@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use super::check::print;
-use super::inquiry::Gateway;
+use super::http_client::HttpClient;
 use crate::config::{Flags, Sources};
 
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let sources = Sources { file: args.config.clone(), flags: Flags { http: args.http.clone(), ..Flags::default() } };
     let bind = sources.http_bind().map_err(Failure::usage)?;
     let bind = bind.ok_or_else(|| Failure::usage("HTTP is off, so there is nobody to ask; set bind in [http]"))?;
-    Gateway::at(reachable(bind)).get(if args.ready { "/readyz" } else { "/healthz" })?;
+    HttpClient::at(reachable(bind)).get(if args.ready { "/readyz" } else { "/healthz" })?;
     print("ok\n")
 }
 

@@ -42,7 +42,7 @@ pub fn run(Args { files }: &Args) -> Result<(), Failure> {
     }
     let text = convert(files, &instances).map_err(|error| {
         let advice = "If flags on mbusd's command line set its port or device, add them to the files";
-        Failure::Usage(format!("{}\n{advice}", error.without_places()))
+        Failure::Usage(format!("{}\n{advice}", error.without_locations()))
     })?;
     print(&text)
 }

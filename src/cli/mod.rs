@@ -4,8 +4,8 @@ mod check;
 mod completions;
 mod demo;
 mod health;
+mod http_client;
 pub mod import_mbusd;
-mod inquiry;
 mod man;
 mod monitor;
 mod ports;
@@ -39,7 +39,7 @@ enum Command {
     #[command(after_help = run::EXAMPLES)]
     Run(crate::config::Sources),
     /// Make a running gateway read its configuration again, and fail if it cannot
-    Reload(reload::Arguments),
+    Reload(reload::Args),
     /// Validate a configuration and print its routes, opening no port
     #[command(after_help = "Examples:\n  modgate check\n  modgate check --config plant.toml")]
     Check(crate::config::Sources),
@@ -100,7 +100,7 @@ fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Demo(args) => demo::run(&args),
         Command::Run(sources) => run::run(&sources),
-        Command::Reload(arguments) => reload::run(&arguments),
+        Command::Reload(args) => reload::run(&args),
         Command::Check(sources) => check::run(&sources),
         Command::ImportMbusd(args) => import_mbusd::run(&args),
         Command::Status(args) => status::run(&args),

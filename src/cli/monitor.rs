@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use tokio::sync::Mutex;
 
 use self::capture::Capture;
-use super::inquiry::{Gateway, read_line};
+use super::http_client::{HttpClient, read_line};
 use super::tools::unless_interrupted;
 use super::{Failure, block_on};
 use crate::config::parse;
@@ -34,7 +34,7 @@ const LAST_PACKET: Duration = Duration::from_secs(2);
   modgate monitor --pcap line1.pcapng")]
 pub struct Args {
     #[command(flatten)]
-    gateway: Gateway,
+    gateway: HttpClient,
     #[command(flatten)]
     filter: Filter,
     /// Print one JSON object for each line
@@ -143,11 +143,11 @@ fn check_buses(args: &Args) -> Result<(), Failure> {
 }
 
 /// With its JSON as it came.
-fn next_item(gateway: &Gateway, feed: &mut impl BufRead) -> Result<(Item, String), Failure> {
+fn next_item(gateway: &HttpClient, feed: &mut impl BufRead) -> Result<(Item, String), Failure> {
     loop {
         let json = read_line(feed).map_err(|error| gateway.lost(&error))?;
         if !json.is_empty() {
-            return Ok((serde_json::from_str(&json).map_err(|error| gateway.is_foreign(error))?, json));
+            return Ok((serde_json::from_str(&json).map_err(|error| gateway.not_a_modgate(error))?, json));
         }
     }
 }

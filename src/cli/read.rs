@@ -7,7 +7,9 @@ use serde::Serialize;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::check::print;
-use super::tools::{Coding, Kind, Master, Place, Subject, Trouble, Value, columns, json, unless_interrupted};
+use super::tools::{
+    DataAddress, Encoding, RequestError, Requester, Value, ValueFlags, ValueType, columns, json, unless_interrupted,
+};
 use super::{Failure, block_on};
 use crate::config::parse::{self, HOUR, MILLISECOND};
 use crate::protocol::{Framing, pdu};
@@ -39,13 +41,13 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    subject: Subject,
+    flags: ValueFlags,
 }
 
-struct Query {
+struct ReadPlan {
     unit: u8,
-    place: Place,
-    coding: Coding,
+    start: DataAddress,
+    encoding: Encoding,
     /// In addresses: of everything, and of one value.
     size: usize,
     value_size: usize,
@@ -56,87 +58,87 @@ struct Reading {
     time: String,
     unit: u8,
     #[serde(flatten)]
-    place: Place,
+    start: DataAddress,
     #[serde(rename = "type")]
-    kind: Kind,
+    kind: ValueType,
     #[serde(flatten)]
-    result: Outcome,
+    result: ReadResult,
 }
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Outcome {
+enum ReadResult {
     Read { values: Vec<Value>, raw: Vec<u16> },
-    Failed(Trouble),
+    Failed(RequestError),
 }
 
 #[derive(Default)]
-struct Tally {
+struct PollCounts {
     polls: u64,
     failed: u64,
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
-    let (place, coding, settings) = args.subject.check()?;
-    let size = args.count as usize * coding.kind().size();
-    place.check_span(size)?;
+    let (start, encoding, settings) = args.flags.check()?;
+    let size = args.count as usize * encoding.kind().size();
+    start.check_span(size)?;
     if args.unit == pdu::BROADCAST && settings.framing != Framing::Mbap {
         return Err(Failure::usage("unit 0 is the broadcast address, which no slave answers; give --unit 1 or above"));
     }
-    let value_size = if coding.kind() == Kind::Text { size } else { coding.kind().size() };
-    let query = Query { unit: args.unit, place, coding, size, value_size };
+    let value_size = if encoding.kind() == ValueType::Text { size } else { encoding.kind().size() };
+    let plan = ReadPlan { unit: args.unit, start, encoding, size, value_size };
     block_on(async {
-        let master = Master::open(args.subject.target.endpoint(), settings).await?;
+        let requester = Requester::open(args.flags.connection.endpoint(), settings).await?;
         match args.interval {
-            Some(period) => repeatedly(master, &query, period, args).await,
-            None => once(master, &query, args.json).await,
+            Some(period) => repeatedly(requester, &plan, period, args).await,
+            None => once(requester, &plan, args.json).await,
         }
     })
 }
 
-async fn once(mut master: Master, query: &Query, as_json: bool) -> Result<(), Failure> {
-    let reading = unless_interrupted(query.read(&mut master)).await?;
-    let afterword = unless_interrupted(master.close()).await?.flatten();
+async fn once(mut requester: Requester, plan: &ReadPlan, as_json: bool) -> Result<(), Failure> {
+    let reading = unless_interrupted(plan.read(&mut requester)).await?;
+    let late_reply_note = unless_interrupted(requester.close()).await?.flatten();
     let reading = reading.ok_or_else(|| Failure::runtime("interrupted"))?;
     if as_json {
         print(&json(&reading)?)?;
     }
     match reading.result {
-        Outcome::Failed(trouble) => Err(trouble.into_failure(afterword)),
-        Outcome::Read { .. } if as_json => Ok(()),
-        Outcome::Read { values, raw } => print(&query.table(&values, &raw)),
+        ReadResult::Failed(failure) => Err(failure.into_failure(late_reply_note)),
+        ReadResult::Read { .. } if as_json => Ok(()),
+        ReadResult::Read { values, raw } => print(&plan.table(&values, &raw)),
     }
 }
 
-async fn repeatedly(mut master: Master, query: &Query, period: Duration, args: &Args) -> Result<(), Failure> {
-    let mut tally = Tally::default();
-    let ended = unless_interrupted(poll(&mut master, query, period, args, &mut tally)).await?;
-    unless_interrupted(master.close()).await?;
+async fn repeatedly(mut requester: Requester, plan: &ReadPlan, period: Duration, args: &Args) -> Result<(), Failure> {
+    let mut counts = PollCounts::default();
+    let ended = unless_interrupted(poll(&mut requester, plan, period, args, &mut counts)).await?;
+    unless_interrupted(requester.close()).await?;
     ended.transpose()?;
-    match tally {
-        Tally { failed: 0, .. } => Ok(()),
-        Tally { polls, failed } => Err(Failure::Runtime(format!("{failed} of {polls} polls failed"))),
+    match counts {
+        PollCounts { failed: 0, .. } => Ok(()),
+        PollCounts { polls, failed } => Err(Failure::Runtime(format!("{failed} of {polls} polls failed"))),
     }
 }
 
 async fn poll(
-    master: &mut Master,
-    query: &Query,
+    requester: &mut Requester,
+    plan: &ReadPlan,
     period: Duration,
     args: &Args,
-    tally: &mut Tally,
+    counts: &mut PollCounts,
 ) -> Result<(), Failure> {
     let mut ticks = interval(period);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    while args.polls.is_none_or(|polls| tally.polls < polls) {
+    while args.polls.is_none_or(|polls| counts.polls < polls) {
         ticks.tick().await;
-        let reading = query.read(master).await;
-        tally.polls += 1;
-        tally.failed += u64::from(matches!(reading.result, Outcome::Failed(_)));
+        let reading = plan.read(requester).await;
+        counts.polls += 1;
+        counts.failed += u64::from(matches!(reading.result, ReadResult::Failed(_)));
         let written = match &reading.result {
             _ if args.json => io::stdout().write_all(json(&reading)?.as_bytes()),
-            Outcome::Failed(trouble) => writeln!(io::stderr(), "{}  {}", reading.time, trouble.error),
-            Outcome::Read { values, .. } => {
+            ReadResult::Failed(failure) => writeln!(io::stderr(), "{}  {}", reading.time, failure.error),
+            ReadResult::Read { values, .. } => {
                 let values: String = values.iter().map(|value| format!("  {value}")).collect();
                 writeln!(io::stdout(), "{}{values}", reading.time)
             }
@@ -149,25 +151,25 @@ async fn poll(
     Ok(())
 }
 
-impl Query {
-    async fn read(&self, master: &mut Master) -> Reading {
-        let result = self.fetch(master).await.map_or_else(Outcome::Failed, |raw| Outcome::Read {
-            values: raw.chunks(self.value_size).map(|registers| self.coding.decode(registers)).collect(),
+impl ReadPlan {
+    async fn read(&self, requester: &mut Requester) -> Reading {
+        let result = self.fetch(requester).await.map_or_else(ReadResult::Failed, |raw| ReadResult::Read {
+            values: raw.chunks(self.value_size).map(|registers| self.encoding.decode(registers)).collect(),
             raw,
         });
         let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
-        Reading { time, unit: self.unit, place: self.place, kind: self.coding.kind(), result }
+        Reading { time, unit: self.unit, start: self.start, kind: self.encoding.kind(), result }
     }
 
     /// A long read is split between two numbers, never within one, whose halves could then be of different ages.
-    async fn fetch(&self, master: &mut Master) -> Result<Vec<u16>, Trouble> {
-        let most = self.place.table.most_read() / self.coding.kind().size() * self.coding.kind().size();
+    async fn fetch(&self, requester: &mut Requester) -> Result<Vec<u16>, RequestError> {
+        let most = self.start.table.most_read() / self.encoding.kind().size() * self.encoding.kind().size();
         let mut raw = Vec::with_capacity(self.size);
         for offset in (0..self.size).step_by(most) {
             let quantity = most.min(self.size - offset);
-            let reply = master.exchange(self.unit, &self.place.plus(offset).read_request(quantity as u16)).await?;
+            let reply = requester.exchange(self.unit, &self.start.plus(offset).read_request(quantity as u16)).await?;
             let data = reply.as_deref().and_then(|reply| reply.get(2..)).unwrap_or_default();
-            raw.extend((0..quantity).filter_map(|index| match self.place.table.holds_bits() {
+            raw.extend((0..quantity).filter_map(|index| match self.start.table.holds_bits() {
                 true => data.get(index / 8).map(|byte| u16::from(byte >> (index % 8) & 1)),
                 false => pdu::word(data, 2 * index),
             }));
@@ -176,13 +178,13 @@ impl Query {
     }
 
     fn table(&self, values: &[Value], raw: &[u16]) -> String {
-        let width = if self.place.table.holds_bits() { 3 } else { 4 };
+        let width = if self.start.table.holds_bits() { 3 } else { 4 };
         let header =
-            vec![self.place.table.to_string(), "reference".into(), self.coding.kind().to_string(), "hex".into()];
+            vec![self.start.table.to_string(), "reference".into(), self.encoding.kind().to_string(), "hex".into()];
         let rows = values.iter().zip(raw.chunks(self.value_size)).enumerate().map(|(index, (value, registers))| {
-            let place = self.place.plus(index * self.value_size);
+            let start = self.start.plus(index * self.value_size);
             let hex = registers.iter().map(|register| format!("{register:04x} ")).collect();
-            vec![place.address.to_string(), place.reference(), value.to_string(), hex]
+            vec![start.address.to_string(), start.reference(), value.to_string(), hex]
         });
         columns(&std::iter::once(header).chain(rows).map(|row| row[..width].to_vec()).collect::<Vec<_>>())
     }

@@ -11,20 +11,20 @@ use tracing::warn;
 
 use super::Failure;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[command(after_help = "Example, in a systemd unit that has RuntimeDirectory=:
   ExecReload=/usr/bin/modgate reload --pid $MAINPID
 
 The daemon and this command must have the same RUNTIME_DIRECTORY. Without one, send SIGHUP and read the log.")]
-pub struct Arguments {
+pub struct Args {
     /// The daemon's process id
     #[arg(long, value_parser = clap::value_parser!(i32).range(1..))]
     pid: i32,
 }
 
-pub fn run(&Arguments { pid }: &Arguments) -> Result<(), Failure> {
+pub fn run(&Args { pid }: &Args) -> Result<(), Failure> {
     let path = result_file().ok_or_else(|| {
         Failure::usage(format!(
             "RUNTIME_DIRECTORY is not set, so the daemon has nowhere to leave its answer. Use `systemctl reload \
@@ -39,7 +39,7 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<(), Failure> {
     }
     let signalled = Pid::from_raw(pid).map_or(Err(rustix::io::Errno::SRCH), |pid| kill_process(pid, Signal::HUP));
     signalled.map_err(|error| Failure::Runtime(format!("cannot signal process {pid}: {error}; check --pid")))?;
-    let end = Instant::now() + PATIENCE;
+    let end = Instant::now() + TIMEOUT;
     while Instant::now() < end {
         match fs::read_to_string(&path) {
             Ok(mistakes) if mistakes.is_empty() => return Ok(()),
@@ -47,11 +47,11 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<(), Failure> {
             Err(_) => std::thread::sleep(Duration::from_millis(20)),
         }
     }
-    let (seconds, path) = (PATIENCE.as_secs(), path.display());
+    let (seconds, path) = (TIMEOUT.as_secs(), path.display());
     Err(Failure::Runtime(format!("process {pid} left no answer in {path} within {seconds} s; see its log")))
 }
 
-pub fn leave_result(result: &Result<(), String>) {
+pub fn write_result(result: &Result<(), String>) {
     let Some(path) = result_file() else { return };
     let draft = path.with_extension("new");
     let written = fs::write(&draft, result.as_ref().err().map_or("", String::as_str));

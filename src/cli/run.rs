@@ -52,7 +52,7 @@ async fn reload(daemon: &mut Daemon, sources: &Sources) {
         }
     }
     notify(&[NotifyState::Status(if result.is_ok() { "" } else { "the last reload failed; see the log" })]);
-    reload::leave_result(&result);
+    reload::write_result(&result);
 }
 
 /// Does nothing unless systemd has asked for it.

@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use self::report::Report;
 use self::survey::Survey;
 use super::check::print;
-use super::tools::{Master, Place, PlaceFlags, Table, Target, unless_interrupted};
+use super::tools::{ConnectionFlags, DataAddress, DataAddressFlags, DataTable, Requester, unless_interrupted};
 use super::{Failure, block_on};
 use crate::config::Endpoint;
 use crate::config::parse::{self, Parsed};
@@ -40,9 +40,9 @@ pub struct Args {
     #[arg(long, conflicts_with = "json")]
     print_config: bool,
     #[command(flatten)]
-    target: Target,
+    connection: ConnectionFlags,
     #[command(flatten)]
-    place: PlaceFlags,
+    start: DataAddressFlags,
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
@@ -50,20 +50,20 @@ pub fn run(args: &Args) -> Result<(), Failure> {
 }
 
 async fn scan(args: &Args) -> Result<(), Failure> {
-    let endpoint = args.target.endpoint();
-    let is_search = matches!(endpoint, Endpoint::Serial(_)) && args.target.baud.is_none();
-    let settings = match args.target.framing {
+    let endpoint = args.connection.endpoint();
+    let is_search = matches!(endpoint, Endpoint::Serial(_)) && args.connection.baud.is_none();
+    let settings = match args.connection.framing {
         // A search has other settings for each try, and opens the port with some that every port takes.
         None if is_search => {
             let format = CharFormat { parity: Parity::None, ..CharFormat::RTU };
-            args.target.settings_for(Framing::Rtu, LineSettings { format, ..LineSettings::DEFAULT })
+            args.connection.settings_for(Framing::Rtu, LineSettings { format, ..LineSettings::DEFAULT })
         }
-        _ => args.target.settings()?,
+        _ => args.connection.settings()?,
     };
-    let master = Master::open(endpoint.clone(), settings.clone()).await?;
-    let probe = args.place.given().unwrap_or(Place { table: Table::Holding, address: 0 });
-    let mut survey = Survey::new(master, settings, probe.read_request(1), args.target.timeout, progress_bar());
-    let ended = unless_interrupted(explore(&mut survey, args, is_search)).await?;
+    let requester = Requester::open(endpoint.clone(), settings.clone()).await?;
+    let probe = args.start.given().unwrap_or(DataAddress { table: DataTable::Holding, address: 0 });
+    let mut survey = Survey::new(requester, settings, probe.read_request(1), args.connection.timeout, progress_bar());
+    let ended = unless_interrupted(search_and_find(&mut survey, args, is_search)).await?;
     let Some(found) = unless_interrupted(survey.finish()).await? else { return Err(Failure::runtime("interrupted")) };
     let report = Report { endpoint, found, asked: args.units.bytes().count(), was_search: is_search };
     report.remarks().iter().for_each(|remark| eprintln!("{remark}"));
@@ -76,18 +76,18 @@ async fn scan(args: &Args) -> Result<(), Failure> {
     match ended {
         None => Err(Failure::runtime("interrupted, so there may be more slaves")),
         Some(Err(error)) => Err(Failure::Runtime(format!("the scan is incomplete: {error}"))),
-        Some(Ok(())) if report.found.slaves.is_empty() => Err(Failure::Runtime(report.why_nobody())),
+        Some(Ok(())) if report.found.slaves.is_empty() => Err(Failure::Runtime(report.explain_no_slaves())),
         Some(Ok(())) => Ok(()),
     }
 }
 
-async fn explore(survey: &mut Survey, args: &Args, is_search: bool) -> std::io::Result<()> {
+async fn search_and_find(survey: &mut Survey, args: &Args, is_search: bool) -> std::io::Result<()> {
     if is_search {
         eprintln!("Searching the line's settings, the likeliest first. Ctrl-C stops.");
-        let Some(settings) = search::search(survey, &args.target, &args.units).await? else { return Ok(()) };
+        let Some(settings) = search::search(survey, &args.connection, &args.units).await? else { return Ok(()) };
         eprintln!("A slave answers at {}. Asking every address.", describe(&settings));
     }
-    survey.census(&args.units).await
+    survey.find_all(&args.units).await
 }
 
 /// `19200 8E1 rtu`.

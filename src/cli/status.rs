@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Failure;
 use super::check::print;
-use super::inquiry::Gateway;
+use super::http_client::HttpClient;
 use super::monitor::{describe, milliseconds};
 use super::tools::columns;
 use crate::config::text::Printable;
@@ -23,7 +23,7 @@ const WIDTH: usize = 100;
   modgate status --json | jq '.findings[].summary'")]
 pub struct Args {
     #[command(flatten)]
-    gateway: Gateway,
+    gateway: HttpClient,
     /// Print the JSON of /status
     #[arg(long)]
     json: bool,

@@ -3,7 +3,10 @@
 use serde::Serialize;
 
 use super::check::print;
-use super::tools::{Coding, Kind, Master, Place, Subject, Table, Trouble, json, pack_bits, unless_interrupted};
+use super::tools::{
+    DataAddress, DataTable, Encoding, RequestError, Requester, ValueFlags, ValueType, json, pack_bits,
+    unless_interrupted,
+};
 use super::{Failure, block_on};
 
 /// In one request (Application 6.11 and 6.12).
@@ -36,73 +39,75 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    subject: Subject,
+    flags: ValueFlags,
 }
 
 #[derive(Serialize)]
-struct Receipt<'a> {
+struct WriteReport<'a> {
     unit: u8,
     #[serde(flatten)]
-    place: Place,
+    start: DataAddress,
     raw: &'a [u16],
     acknowledged: bool,
     #[serde(flatten)]
-    trouble: Option<&'a Trouble>,
+    failure: Option<&'a RequestError>,
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
-    let ((place, coding, settings), unit) = (args.subject.check()?, args.unit);
-    let raw = encode(args, place, coding)?;
-    let request = request(place, &raw, args.multiple);
-    let (result, afterword) = block_on(async {
-        let mut master = Master::open(args.subject.target.endpoint(), settings).await?;
-        let result = unless_interrupted(master.exchange(unit, &request)).await?;
-        let result = result.unwrap_or_else(|| Err(Trouble::unanswered(&request, "interrupted")));
-        Ok((result, unless_interrupted(master.close()).await?.flatten()))
+    let ((start, encoding, settings), unit) = (args.flags.check()?, args.unit);
+    let raw = encode(args, start, encoding)?;
+    let request = request(start, &raw, args.multiple);
+    let (result, late_reply_note) = block_on(async {
+        let mut requester = Requester::open(args.flags.connection.endpoint(), settings).await?;
+        let result = unless_interrupted(requester.exchange(unit, &request)).await?;
+        let result = result.unwrap_or_else(|| Err(RequestError::unanswered(&request, "interrupted")));
+        Ok((result, unless_interrupted(requester.close()).await?.flatten()))
     })?;
-    let (acknowledged, trouble) = (matches!(result, Ok(Some(_))), result.as_ref().err());
+    let (acknowledged, failure) = (matches!(result, Ok(Some(_))), result.as_ref().err());
     let what = match raw.len() {
-        1 => place.to_string(),
-        size => format!("{}s {} to {}", place.table, place.address, place.plus(size - 1).address),
+        1 => start.to_string(),
+        size => format!("{}s {} to {}", start.table, start.address, start.plus(size - 1).address),
     };
     print(&match &result {
-        _ if args.json => json(&Receipt { unit, place, raw: &raw, acknowledged, trouble })?,
+        _ if args.json => json(&WriteReport { unit, start, raw: &raw, acknowledged, failure })?,
         Ok(Some(_)) => format!("Wrote {what} of unit {unit}.\n"),
         Ok(None) => format!("Sent {what} as a broadcast, which nobody acknowledges.\n"),
         Err(_) => String::new(),
     })?;
-    result.map(drop).map_err(|trouble| trouble.into_failure(afterword))
+    result.map(drop).map_err(|failure| failure.into_failure(late_reply_note))
 }
 
 /// Every value is checked here, before anything is opened.
-fn encode(args: &Args, place: Place, coding: Coding) -> Result<Vec<u16>, Failure> {
-    let most = match place.table {
-        Table::Coil => MOST_COILS,
-        Table::Holding => MOST_REGISTERS,
+fn encode(args: &Args, start: DataAddress, encoding: Encoding) -> Result<Vec<u16>, Failure> {
+    let most = match start.table {
+        DataTable::Coil => MOST_COILS,
+        DataTable::Holding => MOST_REGISTERS,
         _ => {
             return Err(Failure::Usage(format!(
-                "{place} is read-only; only coils and holding registers can be written"
+                "{start} is read-only; only coils and holding registers can be written"
             )));
         }
     };
-    match coding.kind() {
-        Kind::Text if args.values.len() > 1 => return Err(Failure::usage("give one text, in quotes if it has spaces")),
-        Kind::Text => {}
+    match encoding.kind() {
+        ValueType::Text if args.values.len() > 1 => {
+            return Err(Failure::usage("give one text, in quotes if it has spaces"));
+        }
+        ValueType::Text => {}
         _ if args.count.is_some() => return Err(Failure::usage("--count is for --type text; give each value itself")),
         _ => {}
     }
-    let values = args.values.iter().map(|value| coding.encode(value, args.count.map(usize::from)));
+    let values = args.values.iter().map(|value| encoding.encode(value, args.count.map(usize::from)));
     let raw = values.collect::<Result<Vec<_>, _>>().map_err(Failure::Usage)?.concat();
     if raw.len() > most {
-        let (size, table) = (raw.len(), place.table);
+        let (size, table) = (raw.len(), start.table);
         return Err(Failure::Usage(format!("these are {size} {table}s, and one write holds {most}; split them")));
     }
-    place.check_span(raw.len()).map(|()| raw)
+    start.check_span(raw.len()).map(|()| raw)
 }
 
-fn request(place: Place, raw: &[u16], multiple: bool) -> Vec<u8> {
-    let head = |function: u8, word: u16| [&[function], &place.address.to_be_bytes()[..], &word.to_be_bytes()].concat();
-    let (function, data) = match (place.table.holds_bits(), raw) {
+fn request(start: DataAddress, raw: &[u16], multiple: bool) -> Vec<u8> {
+    let head = |function: u8, word: u16| [&[function], &start.address.to_be_bytes()[..], &word.to_be_bytes()].concat();
+    let (function, data) = match (start.table.holds_bits(), raw) {
         (true, [state]) if !multiple => return head(5, state * 0xFF00),
         (false, [value]) if !multiple => return head(6, *value),
         (true, _) => (15, pack_bits(&raw.iter().map(|state| *state != 0).collect::<Vec<_>>())),

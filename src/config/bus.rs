@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::endpoint::{self, Transport};
 use super::keys::Section;
 use super::parse::{self, HOUR, MILLISECOND, MINUTE, boolean, duration, duration_or_off, number, word_or};
-use super::routing::{self, Reachable};
+use super::routing::{self, BusUnits};
 use super::table::Table;
 use super::{Bus, Endpoint};
 use crate::engine::{BusSettings, CharTimeout, SlaveSettings};
@@ -14,12 +14,12 @@ use crate::protocol::Framing;
 use crate::protocol::pdu::BROADCAST;
 
 /// The bus, unless its endpoint has a mistake, and what listeners need to know of it.
-pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, Reachable<'a>) {
+pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>) {
     let is_serial = endpoint::is_serial(table, "connect", "device = \"/dev/ttyUSB0\" or connect = \"10.0.0.5:502\"")
         || !table.has("connect");
     let endpoint = if is_serial { endpoint::port(table).map(Endpoint::Serial) } else { remote(table) };
     let framing = endpoint::framing(table, is_serial);
-    if framing == Framing::Mbap && table.is_sound(&["framing"]) {
+    if framing == Framing::Mbap && table.is_valid(&["framing"]) {
         let why = "a Modbus TCP device has no serial line (for a device server, set framing = \"rtu\")";
         table.forbid(&["baud", "format", "echo", "turnaround"], why);
     }
@@ -28,7 +28,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, Reachable<'a>
     settings.echo = endpoint::echo(table);
     settings.turnaround = table.get("turnaround", duration(Duration::ZERO..=MINUTE)).unwrap_or(settings.turnaround);
     let can_be_strict = is_serial && framing == Framing::Rtu;
-    settings.defaults = treatment(table, &settings.defaults, false, can_be_strict);
+    settings.defaults = slave_settings(table, &settings.defaults, false, can_be_strict);
 
     let slaves = slave_tables(table, framing);
     for (address, slave) in &slaves {
@@ -38,12 +38,12 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, Reachable<'a>
         let own = SlaveSettings {
             name: slave.get("name", parse::label),
             line: endpoint::line(slave, framing, Some(settings.defaults.line)),
-            ..treatment(slave, &settings.defaults, table.has("late_window"), can_be_strict)
+            ..slave_settings(slave, &settings.defaults, table.has("late_window"), can_be_strict)
         };
         settings.slaves.insert(*address, own);
     }
-    let reachable = routing::reachable(name, table, &slaves, &settings);
-    (endpoint.map(|endpoint| Bus { name: name.into(), endpoint, settings }), reachable)
+    let bus_units = routing::bus_units(name, table, &slaves, &settings);
+    (endpoint.map(|endpoint| Bus { name: name.into(), endpoint, settings }), bus_units)
 }
 
 fn remote(table: &Table) -> Option<Endpoint> {
@@ -68,14 +68,16 @@ fn slave_tables<'a>(bus: &Table<'a>, framing: Framing) -> BTreeMap<u8, Table<'a>
             Ok(address) if slaves.contains_key(&address) => {
                 parent.reject(key, format!("slave {address} is given twice; keep one"));
             }
-            Ok(address) => slaves.extend(parent.table(key, &header).map(|it| (address, it.holding(Section::Slave)))),
+            Ok(address) => {
+                slaves.extend(parent.table(key, &header).map(|it| (address, it.with_keys_of(Section::Slave))))
+            }
         }
     }
     slaves
 }
 
 /// The keys that a bus sets for all its slaves, and a slave for itself.
-fn treatment(table: &Table, base: &SlaveSettings, base_has_window: bool, can_be_strict: bool) -> SlaveSettings {
+fn slave_settings(table: &Table, base: &SlaveSettings, base_has_window: bool, can_be_strict: bool) -> SlaveSettings {
     let timeout = table.get("timeout", duration(MILLISECOND..=5 * MINUTE)).unwrap_or(base.timeout);
     let late_window = if base_has_window { base.late_window } else { timeout };
     let gap = |text: &str| duration(MILLISECOND / 10..=MINUTE)(text).map(CharTimeout::Fixed);

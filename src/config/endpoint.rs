@@ -37,7 +37,7 @@ pub fn line(table: &Table, framing: Framing, inherited: Option<LineSettings>) ->
     let default = inherited.unwrap_or(LineSettings { format, ..LineSettings::DEFAULT });
     let format = table.get("format", str::parse::<CharFormat>);
     if let Some(format) = format.filter(|format| format.data_bits < 8 && framing == Framing::Rtu)
-        && table.is_sound(&["framing"])
+        && table.is_valid(&["framing"])
     {
         let eight = CharFormat { data_bits: 8, ..format };
         table.reject("format", format!("RTU needs 8 data bits; write \"{eight}\", or set framing = \"ascii\""));
@@ -54,7 +54,7 @@ pub fn echo(table: &Table) -> Echo {
 
 pub fn port(table: &Table) -> Option<Port> {
     let switch = table.get("direction", parse::switch).unwrap_or_default();
-    if switch == Switch::Auto && table.is_sound(&["direction"]) {
+    if switch == Switch::Auto && table.is_valid(&["direction"]) {
         table.forbid(&DIRECTION[1..], "the adapter switches by itself unless direction is set");
     }
     let delay = |key| table.get(key, parse::direction_delay).unwrap_or_default();
@@ -78,7 +78,7 @@ pub fn transport(table: &Table, section: Section) -> Transport {
 
 fn tls(parent: &Table, section: Section) -> Option<Tls> {
     let table = parent.table("tls", "tls = { certificate = \"...\", key = \"...\", ca = \"...\" }")?;
-    let table = table.holding(Section::Tls);
+    let table = table.with_keys_of(Section::Tls);
     if section == Section::Listener {
         table.forbid(&["server_name"], "only a bus checks a server's name");
     }

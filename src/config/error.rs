@@ -13,7 +13,7 @@ pub struct Error(Vec<Mistake>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Mistake {
     /// `FILE:LINE`, a variable or a flag. May be empty, as `key` may.
-    place: String,
+    location: String,
     key: String,
     message: String,
 }
@@ -23,22 +23,22 @@ struct Mistake {
 pub(super) struct Mistakes(RefCell<Vec<Mistake>>);
 
 impl Error {
-    pub(super) fn new(place: &str, message: impl Into<String>) -> Self {
-        Self(vec![Mistake { place: place.into(), key: String::new(), message: message.into() }])
+    pub(super) fn new(location: &str, message: impl Into<String>) -> Self {
+        Self(vec![Mistake { location: location.into(), key: String::new(), message: message.into() }])
     }
 
     /// For mistakes in text that the user has not seen.
-    pub fn without_places(self) -> Self {
-        Self(self.0.into_iter().map(|mistake| Mistake { place: String::new(), ..mistake }).collect())
+    pub fn without_locations(self) -> Self {
+        Self(self.0.into_iter().map(|mistake| Mistake { location: String::new(), ..mistake }).collect())
     }
 }
 
 impl Mistakes {
-    pub fn add(&self, place: &str, key: &str, message: impl Into<String>) {
-        self.0.borrow_mut().push(Mistake { place: place.into(), key: key.into(), message: message.into() });
+    pub fn add(&self, location: &str, key: &str, message: impl Into<String>) {
+        self.0.borrow_mut().push(Mistake { location: location.into(), key: key.into(), message: message.into() });
     }
 
-    pub fn concern(&self, key: &str) -> bool {
+    pub fn has_key(&self, key: &str) -> bool {
         self.0.borrow().iter().any(|mistake| mistake.key == key)
     }
 
@@ -46,7 +46,7 @@ impl Mistakes {
     pub fn check(&self) -> Result<(), Error> {
         let mut mistakes = self.0.take();
         mistakes.sort_by_key(|mistake| {
-            mistake.place.rsplit_once(':').and_then(|(_, line)| line.parse().ok()).unwrap_or(usize::MAX)
+            mistake.location.rsplit_once(':').and_then(|(_, line)| line.parse().ok()).unwrap_or(usize::MAX)
         });
         mistakes.dedup();
         if mistakes.is_empty() { Ok(()) } else { Err(Error(mistakes)) }
@@ -71,7 +71,7 @@ impl fmt::Display for Error {
 
 impl fmt::Display for Mistake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for part in [&self.place, &self.key].into_iter().filter(|part| !part.is_empty()) {
+        for part in [&self.location, &self.key].into_iter().filter(|part| !part.is_empty()) {
             write!(f, "{}: ", Printable(part))?;
         }
         Printable(&self.message).fmt(f)

@@ -42,7 +42,7 @@ impl Document<'_> {
 
     /// Every scalar becomes text, so that a key is read in one way wherever it was written.
     fn value(&self, value: &Spanned<DeValue<'_>>, at: usize) -> Value {
-        let place = self.place(self.line(at));
+        let location = self.location(self.line(at));
         let as_written = || self.text.get(value.span()).unwrap_or_default().to_owned();
         let kind = match value.get_ref() {
             DeValue::Table(table) => self.table(table),
@@ -51,7 +51,7 @@ impl Document<'_> {
             }
             DeValue::String(text) => {
                 if text.contains(char::REPLACEMENT_CHARACTER) {
-                    self.mistakes.add(&place, "", format!("{text:?} {LEGACY}"));
+                    self.mistakes.add(&location, "", format!("{text:?} {LEGACY}"));
                 }
                 text.to_string().into()
             }
@@ -61,7 +61,7 @@ impl Document<'_> {
             // To TOML, 8E1 without quotes is the number 80.
             DeValue::Float(_) | DeValue::Boolean(_) | DeValue::Datetime(_) => as_written().into(),
         };
-        Value::new(Some(&place), kind)
+        Value::new(Some(&location), kind)
     }
 
     /// Keeps the first error of each line, since the others follow from it.
@@ -74,7 +74,7 @@ impl Document<'_> {
             let text = self.text[self.line_starts[line - 1]..].lines().next().unwrap_or_default();
             let shown: String = text.trim().chars().take(80).collect();
             let advice = advice(text, error.message()).unwrap_or_else(|| error.message().to_owned());
-            self.mistakes.add(&self.place(line), "", format!("`{shown}` is not TOML: {advice}"));
+            self.mistakes.add(&self.location(line), "", format!("`{shown}` is not TOML: {advice}"));
         }
     }
 
@@ -82,7 +82,7 @@ impl Document<'_> {
         self.line_starts.partition_point(|start| *start <= at)
     }
 
-    fn place(&self, line: usize) -> String {
+    fn location(&self, line: usize) -> String {
         format!("{}:{line}", self.name)
     }
 }

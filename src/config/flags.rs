@@ -72,7 +72,7 @@ impl Flags {
                 mistakes.add(flag, "", format!("this is for the {table} named main, and there is none; {fix}"));
                 return None;
             }
-            Some(Setting { path: path.into_iter().map(Into::into).collect(), text, place: flag.into() })
+            Some(Setting { path: path.into_iter().map(Into::into).collect(), text, location: flag.into() })
         };
         flags.into_iter().filter_map(setting).collect()
     }

@@ -1,6 +1,6 @@
 //! The keys of each table, and what someone who wrote another probably meant.
 
-use super::tree::folded;
+use super::tree::normalized;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Section {
@@ -18,7 +18,7 @@ pub const DIRECTION: [&str; 4] = ["direction", "direction_polarity", "direction_
 
 const ENDPOINT: &str = "device echo transport framing tls";
 const LINE: &str = "baud format";
-const TREATMENT: &str = "timeout char_timeout retries retry_writes late_window pause offline_after probe_interval \
+const SLAVE_SETTINGS: &str = "timeout char_timeout retries retry_writes late_window pause offline_after probe_interval \
                          share_reads cache lenient";
 
 /// Other programs' words for a key. The first key that the table has is offered.
@@ -53,7 +53,7 @@ const SYNONYMS: [(&str, &str); 27] = [
 ];
 
 impl Section {
-    const HOMES: [(Self, &str); 7] = [
+    const HEADERS: [(Self, &str); 7] = [
         (Self::Bus, "[bus.NAME]"),
         (Self::Listener, "[listener.NAME]"),
         (Self::Slave, "[bus.NAME.slave.ADDRESS]"),
@@ -75,8 +75,8 @@ impl Section {
                 LINE,
             ],
             Self::Rule => &["clients roles units functions addresses"],
-            Self::Bus => &["connect units unit_offset turnaround slave", ENDPOINT, LINE, TREATMENT],
-            Self::Slave => &["name unit", LINE, TREATMENT],
+            Self::Bus => &["connect units unit_offset turnaround slave", ENDPOINT, LINE, SLAVE_SETTINGS],
+            Self::Slave => &["name unit", LINE, SLAVE_SETTINGS],
             Self::Tls => &["certificate key ca server_name"],
         };
         let direction = DIRECTION.into_iter().filter(move |_| matches!(self, Self::Listener | Self::Bus));
@@ -89,12 +89,13 @@ impl Section {
 
     /// What to write in place of a key that this table does not have.
     pub fn advice(self, key: &str) -> String {
-        let key = folded(key);
+        let key = normalized(key);
         let synonyms = SYNONYMS.iter().filter(|(_, words)| words.split(' ').any(|word| word == key));
         let synonym = synonyms.map(|(known, _)| *known).find(|known| self.has(known));
-        let homes: Vec<_> = Self::HOMES.iter().filter(|(home, _)| home.has(&key)).map(|(_, header)| *header).collect();
+        let headers: Vec<_> =
+            Self::HEADERS.iter().filter(|(home, _)| home.has(&key)).map(|(_, header)| *header).collect();
         let meant = synonym.or_else(|| closest(&key, self.keys()));
-        match (meant, homes.first()) {
+        match (meant, headers.first()) {
             (Some(meant), _) if meant == key => format!("did you mean {meant}?"),
             (Some(meant), Some(home)) => format!("did you mean {}? Otherwise it belongs in {home}", example(meant)),
             (Some(meant), None) => format!("did you mean {}?", example(meant)),

@@ -93,15 +93,17 @@ impl<'a> Reader<'a> {
         let mut file = Self { name, values: BTreeMap::new(), mistakes: Mistakes::default(), warnings: Vec::new() };
         let lines = text.lines().map(str::trim).zip(1..);
         for (line, number) in lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')) {
-            let place = format!("{}:{number}", file.name);
+            let location = format!("{}:{number}", file.name);
             let Some((key, value)) = line.split_once('=').map(|(key, value)| (key.trim(), value.trim())) else {
                 let shown: String = line.chars().take(80).collect();
-                file.mistakes.add(&place, "", format!("`{shown}` is neither KEY = VALUE nor a comment after #"));
+                file.mistakes.add(&location, "", format!("`{shown}` is neither KEY = VALUE nor a comment after #"));
                 continue;
             };
             match closest(&key.to_lowercase(), KEYS.split(' ')) {
                 Some(known) if known == key => drop(file.values.insert(key, (number, value))),
-                Some(meant) => file.mistakes.add(&place, key, format!("mbusd has no such key; did you mean {meant}?")),
+                Some(meant) => {
+                    file.mistakes.add(&location, key, format!("mbusd has no such key; did you mean {meant}?"))
+                }
                 None => file.warnings.push(format!("`{line}` is not carried over: mbusd has no such key.")),
             }
         }

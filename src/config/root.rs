@@ -16,17 +16,17 @@ use super::{Config, Http, Log, LogFormat, Networks, bus, listener};
 pub const DEFAULT_HTTP: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9502);
 
 pub fn read(tree: &Value, file: Option<&Path>, mistakes: &Mistakes) -> Result<Config, Error> {
-    let root = Table::root(tree, file, mistakes).holding(Section::Root);
-    let log = log(root.table("log", "[log]").map(|table| table.holding(Section::Log)).as_ref());
-    let http_table = root.table("http", "[http]").map(|table| table.holding(Section::Http));
+    let root = Table::root(tree, file, mistakes).with_keys_of(Section::Root);
+    let log = log(root.table("log", "[log]").map(|table| table.with_keys_of(Section::Log)).as_ref());
+    let http_table = root.table("http", "[http]").map(|table| table.with_keys_of(Section::Http));
     let http = http(http_table.as_ref());
 
     let bus_tables = required(&root, "bus", Section::Bus, "[bus.line1] with device = \"/dev/ttyUSB0\"");
     let listener_tables =
         required(&root, "listener", Section::Listener, "[listener.plant] with bind = \"0.0.0.0:502\"");
-    let (buses, reachable): (Vec<_>, Vec<_>) = bus_tables.iter().map(|(name, table)| bus::read(name, table)).unzip();
+    let (buses, bus_units): (Vec<_>, Vec<_>) = bus_tables.iter().map(|(name, table)| bus::read(name, table)).unzip();
     let listeners: Vec<_> =
-        listener_tables.iter().map(|(name, table)| listener::read(name, table, &reachable)).collect();
+        listener_tables.iter().map(|(name, table)| listener::read(name, table, &bus_units)).collect();
 
     let mut claims = Vec::new();
     if let Some((table, bind)) = http_table.as_ref().zip(http.bind).filter(|_| !http.bind_is_default) {
@@ -48,7 +48,7 @@ pub fn read(tree: &Value, file: Option<&Path>, mistakes: &Mistakes) -> Result<Co
 
 fn required<'a>(root: &Table<'a>, key: &str, section: Section, example: &str) -> Vec<(&'a str, Table<'a>)> {
     let tables = root.named(key, section);
-    if !root.has(key) || (root.is_sound(&[key]) && root.table(key, example).is_some_and(|all| all.keys().is_empty())) {
+    if !root.has(key) || (root.is_valid(&[key]) && root.table(key, example).is_some_and(|all| all.keys().is_empty())) {
         root.reject(key, format!("there is none; add {example}"));
     }
     tables

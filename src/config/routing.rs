@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use super::keys::closest;
 use super::parse::{Parsed, joined, keyword, number, ranges};
 use super::table::Table;
-use super::tree::folded;
+use super::tree::normalized;
 use crate::engine::{Broadcast, BusSettings, Ranges, Routes, Target};
 use crate::protocol::Framing;
 use crate::protocol::pdu::BROADCAST;
 
 /// A bus as listeners see it.
-pub struct Reachable<'a> {
+pub struct BusUnits<'a> {
     name: &'a str,
     table: Table<'a>,
     settings: BusSettings,
@@ -19,28 +19,28 @@ pub struct Reachable<'a> {
     addresses: Option<BTreeMap<u8, u8>>,
 }
 
-pub fn reachable<'a>(
+pub fn bus_units<'a>(
     name: &'a str,
     table: &Table<'a>,
     slaves: &BTreeMap<u8, Table>,
     settings: &BusSettings,
-) -> Reachable<'a> {
+) -> BusUnits<'a> {
     // On a serial line 0 is the broadcast, and no unit or address.
     let lowest = u8::from(settings.framing != Framing::Mbap);
     let offset = table.get("unit_offset", number(-254..=254)).unwrap_or(0);
-    let mut addresses = bus_units(table, offset, lowest);
-    let own = slave_units(slaves, offset, lowest);
+    let mut addresses = default_addresses(table, offset, lowest);
+    let own = slave_addresses(slaves, offset, lowest);
     addresses.retain(|_, address| !slaves.contains_key(address));
     addresses.extend(own);
-    let is_sound = table.is_sound(&["units", "unit_offset"]) && slaves.values().all(|slave| slave.is_sound(&["unit"]));
-    Reachable { name, table: table.clone(), settings: settings.clone(), addresses: is_sound.then_some(addresses) }
+    let is_valid = table.is_valid(&["units", "unit_offset"]) && slaves.values().all(|slave| slave.is_valid(&["unit"]));
+    BusUnits { name, table: table.clone(), settings: settings.clone(), addresses: is_valid.then_some(addresses) }
 }
 
 fn shifted(number: u8, by: i16, lowest: u8) -> Option<u8> {
     u8::try_from(i16::from(number) + by).ok().filter(|shifted| *shifted >= lowest)
 }
 
-fn bus_units(table: &Table, offset: i16, lowest: u8) -> BTreeMap<u8, u8> {
+fn default_addresses(table: &Table, offset: i16, lowest: u8) -> BTreeMap<u8, u8> {
     let pair = |unit, lowest| Some((unit, shifted(unit, -offset, lowest)?));
     let Some(units) = table.list("units", ranges(0..=255)).map(joined) else {
         // To many clients 255 is "the device itself", which a serial slave is not unless the user says so.
@@ -57,7 +57,7 @@ fn bus_units(table: &Table, offset: i16, lowest: u8) -> BTreeMap<u8, u8> {
     units.bytes().filter_map(|unit| pair(unit, lowest)).collect()
 }
 
-fn slave_units(slaves: &BTreeMap<u8, Table>, offset: i16, lowest: u8) -> BTreeMap<u8, u8> {
+fn slave_addresses(slaves: &BTreeMap<u8, Table>, offset: i16, lowest: u8) -> BTreeMap<u8, u8> {
     let mut addresses = BTreeMap::new();
     for (address, slave) in slaves {
         let unit = match slave.has("unit") {
@@ -77,8 +77,8 @@ fn slave_units(slaves: &BTreeMap<u8, Table>, offset: i16, lowest: u8) -> BTreeMa
 }
 
 /// A listener's routes, with no access rules yet.
-pub fn routes(table: &Table, buses: &[Reachable], is_serial: bool) -> Routes {
-    let named = table.list("buses", |name| place_of(name, buses));
+pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
+    let named = table.list("buses", |name| bus_index(name, buses));
     let units = table.list("units", ranges(0..=255)).map(joined);
     let modes = [("silent", Broadcast::Silent), ("reply", Broadcast::Reply), ("off", Broadcast::Off)];
     let broadcast = table.get("broadcast", keyword(&modes)).unwrap_or_default();
@@ -89,8 +89,8 @@ pub fn routes(table: &Table, buses: &[Reachable], is_serial: bool) -> Routes {
 
     let chosen: Vec<_> =
         (0..buses.len()).filter(|bus| named.as_ref().is_none_or(|named| named.contains(bus))).collect();
-    let is_sound = table.is_sound(&["buses", "units"]) && chosen.iter().all(|bus| buses[*bus].addresses.is_some());
-    if !is_sound || chosen.is_empty() {
+    let is_valid = table.is_valid(&["buses", "units"]) && chosen.iter().all(|bus| buses[*bus].addresses.is_some());
+    if !is_valid || chosen.is_empty() {
         return routes;
     }
     let has_unit = |unit| units.as_ref().is_none_or(|units| units.contains(unit));
@@ -108,8 +108,8 @@ pub fn routes(table: &Table, buses: &[Reachable], is_serial: bool) -> Routes {
     routes
 }
 
-fn place_of(name: &str, buses: &[Reachable]) -> Parsed<usize> {
-    buses.iter().position(|bus| folded(bus.name) == folded(name)).ok_or_else(|| {
+fn bus_index(name: &str, buses: &[BusUnits]) -> Parsed<usize> {
+    buses.iter().position(|bus| normalized(bus.name) == normalized(name)).ok_or_else(|| {
         let names: Vec<_> = buses.iter().map(|bus| bus.name).collect();
         match closest(name, names.iter().copied()) {
             Some(meant) => format!("there is no bus {name:?}; did you mean {meant:?}?"),
@@ -141,10 +141,10 @@ fn aliases(table: &Table) -> BTreeMap<u8, u8> {
     aliases
 }
 
-fn targets(table: &Table, buses: &[Reachable], chosen: &[usize], wanted: impl Fn(u8) -> bool) -> BTreeMap<u8, Target> {
+fn targets(table: &Table, buses: &[BusUnits], chosen: &[usize], wanted: impl Fn(u8) -> bool) -> BTreeMap<u8, Target> {
     let mut targets = BTreeMap::new();
     for &bus in chosen {
-        let Reachable { addresses, settings, table: bus_table, .. } = &buses[bus];
+        let BusUnits { addresses, settings, table: bus_table, .. } = &buses[bus];
         let mut shared: BTreeMap<usize, Vec<u8>> = BTreeMap::new();
         for (&unit, &address) in addresses.iter().flatten().filter(|(unit, _)| wanted(**unit)) {
             let first =

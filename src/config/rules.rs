@@ -36,7 +36,7 @@ fn tables<'a>(listener: &Table<'a>) -> Vec<Table<'a>> {
         None if keys.is_empty() => parent.reject("", format!("this is empty; remove it, or add {header}")),
         None => {}
     }
-    numbers.iter().filter_map(|number| Some(parent.table(number, &header)?.holding(Section::Rule))).collect()
+    numbers.iter().filter_map(|number| Some(parent.table(number, &header)?.with_keys_of(Section::Rule))).collect()
 }
 
 fn rule(table: &Table, listener: &Table) -> Rule {

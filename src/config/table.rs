@@ -7,7 +7,7 @@ use config::{Value, ValueKind};
 use super::error::Mistakes;
 use super::keys::Section;
 use super::parse::Parsed;
-use super::tree::{self, folded};
+use super::tree::{self, normalized};
 
 const LONGEST_NAME: usize = 64;
 /// Of listeners, of buses, and of one listener's rules.
@@ -28,7 +28,7 @@ impl<'a> Table<'a> {
     }
 
     /// Rejects the keys that such a table does not have.
-    pub(super) fn holding(self, section: Section) -> Self {
+    pub(super) fn with_keys_of(self, section: Section) -> Self {
         for key in self.keys().into_iter().filter(|key| !section.has(key)) {
             self.reject(key, format!("unknown key; {}", section.advice(key)));
         }
@@ -48,8 +48,8 @@ impl<'a> Table<'a> {
     }
 
     /// Whether these keys were read without a mistake, so that what follows from them is worth checking.
-    pub fn is_sound(&self, keys: &[&str]) -> bool {
-        keys.iter().all(|key| !self.mistakes.concern(&self.path_of(key)))
+    pub fn is_valid(&self, keys: &[&str]) -> bool {
+        keys.iter().all(|key| !self.mistakes.has_key(&self.path_of(key)))
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
@@ -75,8 +75,8 @@ impl<'a> Table<'a> {
     /// A relative path in a file starts at that file's folder, wherever the daemon was started.
     pub fn file_path(&self, key: &str) -> Option<PathBuf> {
         let path = self.get(key, |text| Ok(PathBuf::from(text)))?;
-        let place = tree::place(self.find(key)?);
-        let file = self.file.filter(|file| place.starts_with(&format!("{}:", file.display())));
+        let location = tree::location(self.find(key)?);
+        let file = self.file.filter(|file| location.starts_with(&format!("{}:", file.display())));
         Some(file.and_then(Path::parent).unwrap_or(Path::new("")).join(path))
     }
 
@@ -103,21 +103,21 @@ impl<'a> Table<'a> {
         if let Some(stray) = strays.first() {
             parent.reject(stray, format!("a {key} needs a name; put this key under [{key}.NAME]"));
         }
-        let folded_names: Vec<_> = names.iter().map(|name| folded(name)).collect();
+        let normalized_names: Vec<_> = names.iter().map(|name| normalized(name)).collect();
         for (i, name) in names.iter().enumerate() {
             let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
             if !is_plain || !(1..=LONGEST_NAME).contains(&name.len()) {
                 parent.reject(name, format!("a name is up to {LONGEST_NAME} of the characters a-z, A-Z, 0-9, - and _"));
-            } else if let Some(twin) = folded_names[..i].iter().position(|other| *other == folded_names[i]) {
-                parent.reject(name, format!("a variable could not tell this from {}; rename one", names[twin]));
+            } else if let Some(same) = normalized_names[..i].iter().position(|other| *other == normalized_names[i]) {
+                parent.reject(name, format!("a variable could not tell this from {}; rename one", names[same]));
             }
         }
-        names.into_iter().filter_map(|name| Some((name, parent.table(name, &header)?.holding(section)))).collect()
+        names.into_iter().filter_map(|name| Some((name, parent.table(name, &header)?.with_keys_of(section)))).collect()
     }
 
     /// Records a mistake in this key, at the table's header if the key is absent.
     pub fn reject(&self, key: &str, message: impl Into<String>) {
-        self.mistakes.add(tree::place(self.find(key).unwrap_or(self.value)), &self.path_of(key), message);
+        self.mistakes.add(tree::location(self.find(key).unwrap_or(self.value)), &self.path_of(key), message);
     }
 
     /// Rejects those of these keys that are present.
@@ -138,7 +138,7 @@ impl<'a> Table<'a> {
     }
 
     fn accept<T>(&self, key: &str, value: &Value, parsed: Parsed<T>) -> Option<T> {
-        parsed.map_err(|message| self.mistakes.add(tree::place(value), &self.path_of(key), message)).ok()
+        parsed.map_err(|message| self.mistakes.add(tree::location(value), &self.path_of(key), message)).ok()
     }
 
     fn find(&self, key: &str) -> Option<&'a Value> {

@@ -10,7 +10,7 @@ pub struct Setting {
     pub path: Vec<String>,
     pub text: String,
     /// The name of the variable or flag.
-    pub place: String,
+    pub location: String,
 }
 
 /// Lays the settings over a tree. The crate's builder would do so too, but forgets the line of each table's header.
@@ -38,12 +38,12 @@ pub fn find<'a>(value: &'a Value, path: &[&str]) -> Option<&'a Value> {
 }
 
 /// Where a value was written. A table that only variables or flags fill has the place of one of them.
-pub fn place(value: &Value) -> &str {
-    value.origin().or_else(|| entries(value).first().map(|(_, first)| place(first))).unwrap_or_default()
+pub fn location(value: &Value) -> &str {
+    value.origin().or_else(|| entries(value).first().map(|(_, first)| location(first))).unwrap_or_default()
 }
 
 /// A name as a variable can spell it.
-pub fn folded(name: &str) -> String {
+pub fn normalized(name: &str) -> String {
     name.to_ascii_lowercase().replace('-', "_")
 }
 
@@ -53,7 +53,7 @@ impl Source for Setting {
     }
 
     fn collect(&self) -> Result<Map<String, Value>, ConfigError> {
-        let leaf = Value::new(Some(&self.place), self.text.as_str());
+        let leaf = Value::new(Some(&self.location), self.text.as_str());
         self.path.iter().rfold(leaf, |inner, key| Value::new(None, Map::from([(key.clone(), inner)]))).into_table()
     }
 }

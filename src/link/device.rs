@@ -12,7 +12,7 @@ use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcdrain, tcflush};
 
 use super::direction::Transmitter;
 use super::ioctl::{self, Rs485};
-use super::{diagnosis, stuck, termios};
+use super::{diagnosis, send_stalled, termios};
 use crate::config::{Direction, Port, Switch};
 use crate::protocol::LineSettings;
 
@@ -101,7 +101,7 @@ impl Transmitter for Device {
 
     /// The queue is empty between frames and holds several, so a port that takes only a part is stuck.
     fn write(&self, frame: &[u8]) -> io::Result<()> {
-        if rustix::io::write(&self.fd, frame)? == frame.len() { Ok(()) } else { Err(stuck()) }
+        if rustix::io::write(&self.fd, frame)? == frame.len() { Ok(()) } else { Err(send_stalled()) }
     }
 
     fn is_drained(&self, overdue: Duration) -> io::Result<bool> {

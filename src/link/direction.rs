@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::{SEND_MARGIN, stuck};
+use super::{SEND_MARGIN, send_stalled};
 use crate::config::Direction;
 use crate::protocol::LineSettings;
 
@@ -41,7 +41,7 @@ fn drive(port: &impl Transmitter, direction: &Direction, frame: &[u8], line: Lin
     let mut waited = Duration::ZERO;
     while !port.is_drained(waited)? {
         if waited >= SEND_MARGIN {
-            return Err(stuck());
+            return Err(send_stalled());
         }
         port.sleep(poll);
         waited += poll;

@@ -148,9 +148,9 @@ fn unless_blocked<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 async fn within(limit: Duration, sending: impl Future<Output = io::Result<()>>) -> io::Result<()> {
-    tokio::time::timeout(limit, sending).await.unwrap_or_else(|_| Err(stuck()))
+    tokio::time::timeout(limit, sending).await.unwrap_or_else(|_| Err(send_stalled()))
 }
 
-fn stuck() -> io::Error {
+fn send_stalled() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "it has stopped taking data")
 }

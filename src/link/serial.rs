@@ -57,7 +57,7 @@ impl Serial {
                     return Ok(count);
                 }
                 // This readiness cannot be cleared, so waiting again would spin.
-                None if guard.ready().is_read_closed() => return Err(gone()),
+                None if guard.ready().is_read_closed() => return Err(unplugged()),
                 None => guard.clear_ready(),
             }
         }
@@ -65,8 +65,8 @@ impl Serial {
 
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         match rustix::io::read(&self.device.fd, buffer) {
-            Ok(0) => Err(gone()),
-            result => result.map_err(in_words),
+            Ok(0) => Err(unplugged()),
+            result => result.map_err(explain_error),
         }
     }
 
@@ -88,7 +88,7 @@ impl Serial {
 
     async fn write(&self, mut rest: &[u8]) -> io::Result<()> {
         loop {
-            let written = unless_blocked(rustix::io::write(&self.device.fd, rest).map_err(in_words))?;
+            let written = unless_blocked(rustix::io::write(&self.device.fd, rest).map_err(explain_error))?;
             rest = &rest[written.unwrap_or(0)..];
             if rest.is_empty() {
                 return Ok(());
@@ -130,10 +130,10 @@ impl Serial {
     }
 }
 
-fn in_words(errno: Errno) -> io::Error {
-    if matches!(errno, Errno::IO | Errno::NXIO | Errno::NODEV) { gone() } else { errno.into() }
+fn explain_error(errno: Errno) -> io::Error {
+    if matches!(errno, Errno::IO | Errno::NXIO | Errno::NODEV) { unplugged() } else { errno.into() }
 }
 
-fn gone() -> io::Error {
+fn unplugged() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the device was unplugged or hung up")
 }

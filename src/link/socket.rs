@@ -69,14 +69,14 @@ impl Stream {
     }
 
     pub async fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        not_ended(match self {
+        end_is_error(match self {
             Self::Plain(stream) => stream.read(buffer).await,
             Self::Secure(connection) => connection.receive(buffer).await,
         })
     }
 
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        not_ended(match self {
+        end_is_error(match self {
             Self::Plain(stream) => (&*SockRef::from(&*stream)).read(buffer),
             Self::Secure(connection) => connection.read(buffer),
         })
@@ -207,7 +207,7 @@ fn cannot_connect(host: &str, port: u16, cause: &str) -> OpenError {
     OpenError(format!("cannot connect to {}: {cause}", host_and_port(host, port)))
 }
 
-fn not_ended(read: io::Result<usize>) -> io::Result<usize> {
+fn end_is_error(read: io::Result<usize>) -> io::Result<usize> {
     match read {
         Ok(1..) => read,
         Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),

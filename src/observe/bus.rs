@@ -10,7 +10,7 @@ use super::hosts::Hosts;
 use super::recent::Recent;
 use super::status::{BusStatus, Clients};
 use super::traffic::{Tap, Traffic};
-use super::{audit, lock, narrate};
+use super::{audit, event_log, lock};
 use crate::config::Listener;
 use crate::engine::{AttemptEnd, Broadcast, BusSettings, Client, Event, Heard, Outcome};
 use crate::protocol::{Framing, LineSettings};
@@ -101,7 +101,7 @@ impl BusObserver {
         for (total, more) in state.counters.uart_errors.iter_mut().zip([parity, framing, overrun]) {
             *total += more;
         }
-        narrate::uart_errors(&state.name, parity + framing, overrun);
+        event_log::uart_errors(&state.name, parity + framing, overrun);
     }
 
     /// `place` is this bus's in the configuration. Evidence that was gathered under other settings is dropped, so
@@ -168,7 +168,7 @@ impl Watched {
         state.counters.record(now, event, &state.settings);
         self.recent.record(now, event, &state.settings);
         self.tap.record(now, state.settings.framing, event);
-        narrate::event(&state.name, &state.settings, event);
+        event_log::event(&state.name, &state.settings, event);
         match event {
             Event::Health { address, online: true } => _ = state.offline.remove(address),
             Event::Health { address, online: false } => _ = state.offline.insert(*address),

@@ -11,7 +11,7 @@ use super::findings::{self, Announcer, Finding};
 use super::hosts::{Host, Hosts};
 use super::status::{Clients, ListenerStatus};
 use super::traffic::Traffic;
-use super::{audit, lock, narrate};
+use super::{audit, event_log, lock};
 use crate::config::{Config, ListenOn, Listener};
 use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
 use crate::protocol::pdu;
@@ -106,7 +106,7 @@ impl ListenerObserver {
         }
         if let Some(config) = &watched.state.config {
             audit::request(config, bus, finished);
-            narrate::refusal(config, finished);
+            event_log::refusal(config, finished);
         }
         if watched.announcer.is_due(now, true) {
             watched.review(now);

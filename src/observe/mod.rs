@@ -6,13 +6,13 @@
 mod audit;
 mod bus;
 mod counters;
+mod event_log;
 mod findings;
 mod hosts;
 pub mod http;
 mod listener;
 pub mod log;
 mod metrics;
-mod narrate;
 mod observer;
 mod process;
 mod recent;

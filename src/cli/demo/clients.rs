@@ -44,7 +44,7 @@ const POLLERS: [Poller; 10] = [
 
 /// What the clients have had from one unit.
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct UnitCounts {
     pub answered: u64,
     /// The slave's own.
     pub exceptions: u64,
@@ -54,31 +54,31 @@ pub struct Tally {
 }
 
 #[derive(Clone, Default)]
-struct Tallies(Arc<Mutex<BTreeMap<u8, Tally>>>);
+struct CountsByUnit(Arc<Mutex<BTreeMap<u8, UnitCounts>>>);
 
 /// They stop when this is dropped.
 pub struct Clients {
-    tallies: Tallies,
+    counts: CountsByUnit,
     _tasks: JoinSet<()>,
 }
 
 impl Clients {
     pub fn start(gateway: SocketAddr) -> Self {
-        let (tallies, mut tasks) = (Tallies::default(), JoinSet::new());
+        let (counts, mut tasks) = (CountsByUnit::default(), JoinSet::new());
         for poller in POLLERS {
-            tasks.spawn(poller.run(gateway, tallies.clone()));
+            tasks.spawn(poller.run(gateway, counts.clone()));
         }
-        tasks.spawn(knock(gateway));
-        Self { tallies, _tasks: tasks }
+        tasks.spawn(connect_from_refused_address(gateway));
+        Self { counts, _tasks: tasks }
     }
 
-    pub fn tally(&self, unit: u8) -> Tally {
-        self.tallies.lock().get(&unit).copied().unwrap_or_default()
+    pub fn unit_counts(&self, unit: u8) -> UnitCounts {
+        self.counts.lock().get(&unit).copied().unwrap_or_default()
     }
 }
 
 impl Poller {
-    async fn run(self, gateway: SocketAddr, tallies: Tallies) {
+    async fn run(self, gateway: SocketAddr, counts: CountsByUnit) {
         // They do not all start at once, which would keep a first visitor waiting.
         sleep(Duration::from_millis(self.millis % 500)).await;
         let mut ticks = every(Duration::from_millis(self.millis));
@@ -96,12 +96,12 @@ impl Poller {
                 Some(answer)
             };
             let answer = exchange.await;
-            tallies.lock().entry(self.unit).or_default().count(answer, began.elapsed());
+            counts.lock().entry(self.unit).or_default().count(answer, began.elapsed());
         }
     }
 }
 
-impl Tally {
+impl UnitCounts {
     fn count(&mut self, answer: Option<Result<Response, ExceptionCode>>, took: Duration) {
         use ExceptionCode::{GatewayPathUnavailable, GatewayTargetDevice, ServerDeviceBusy};
         match answer {
@@ -117,14 +117,14 @@ impl Tally {
     }
 }
 
-impl Tallies {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<u8, Tally>> {
+impl CountsByUnit {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<u8, UnitCounts>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// Connects from a loopback address that the listener does not allow, and is turned away.
-async fn knock(gateway: SocketAddr) {
+async fn connect_from_refused_address(gateway: SocketAddr) {
     let mut ticks = every(Duration::from_secs(10));
     loop {
         ticks.tick().await;

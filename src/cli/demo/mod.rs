@@ -90,7 +90,7 @@ async fn show(daemon: &Daemon, end: impl Future<Output = ()>) -> Result<(), Fail
         () = screen.follow(&clients) => {}
     }
     let first_answer = async {
-        while clients.tally(demo::HEALTHY).answered == 0 {
+        while clients.unit_counts(demo::HEALTHY).answered == 0 {
             sleep(Duration::from_millis(10)).await;
         }
     };
@@ -106,13 +106,13 @@ fn configuration(args: &Args, device: &Path, level: &str) -> String {
     let networks: Vec<String> = args.allow.iter().map(ToString::to_string).collect();
     let allow = if networks.is_empty() { String::new() } else { format!("allow = {networks:?}") };
     let slaves = demo::slaves().into_iter().map(|(address, slave)| {
-        let treatment = match address {
+        let keys = match address {
             demo::SLOW | demo::DEAD => "timeout = '100ms'\nretries = 0",
             demo::DAMAGING => "timeout = '100ms'",
             demo::TANK => "cache = '1s'",
             _ => "",
         };
-        format!("[bus.line1.slave.{address}]\nname = {:?}\n{treatment}\n", slave.name)
+        format!("[bus.line1.slave.{address}]\nname = {:?}\n{keys}\n", slave.name)
     });
     format!(
         r#"

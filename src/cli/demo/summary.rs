@@ -39,7 +39,7 @@ pub struct Screen {
 impl Screen {
     pub fn new() -> Self {
         let style = ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_spinner());
-        let slaves = demo::slaves().into_iter().map(|(unit, slave)| (unit, slave.name, nature(&slave.faults)));
+        let slaves = demo::slaves().into_iter().map(|(unit, slave)| (unit, slave.name, condition(&slave.faults)));
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout()).with_style(style);
         Self { bar, slaves: slaves.collect() }
     }
@@ -68,22 +68,22 @@ impl Screen {
 
     fn table(&self, clients: &Clients) -> String {
         let mut table = "unit  name     nature     answered  exceptions  unanswered  last read  value\n".to_owned();
-        for (unit, name, nature) in &self.slaves {
-            let tally = clients.tally(*unit);
-            let (took, value) = match tally.last {
+        for (unit, name, condition) in &self.slaves {
+            let unit_counts = clients.unit_counts(*unit);
+            let (took, value) = match unit_counts.last {
                 Some((took, value)) => (format!("{} ms", took.as_millis()), value.to_string()),
                 None => ("-".into(), "-".into()),
             };
             table += &format!(
-                "{unit:>4}  {name:<7}  {nature:<9}  {:>8}  {:>10}  {:>10}  {took:>9}  {value:>5}\n",
-                tally.answered, tally.exceptions, tally.unanswered
+                "{unit:>4}  {name:<7}  {condition:<9}  {:>8}  {:>10}  {:>10}  {took:>9}  {value:>5}\n",
+                unit_counts.answered, unit_counts.exceptions, unit_counts.unanswered
             );
         }
         table
     }
 }
 
-fn nature(faults: &Faults) -> &'static str {
+fn condition(faults: &Faults) -> &'static str {
     match faults {
         Faults { dead: true, .. } => "dead",
         Faults { damage_every: 1.., .. } => "bad CRCs",

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio_modbus::Response;
 
-use crate::cli::tools::{Answer, Master};
+use crate::cli::tools::{Answer, Requester};
 use crate::config::text::Printable;
 use crate::protocol::{Hex, pdu};
 
@@ -19,25 +19,25 @@ pub struct Identity {
     pub server_id: Option<String>,
 }
 
-pub async fn ask(master: &mut Master, address: u8) -> io::Result<Option<Identity>> {
+pub async fn ask(requester: &mut Requester, address: u8) -> io::Result<Option<Identity>> {
     let (mut identity, mut first) = (Identity::default(), 0);
     // The three basic objects may come in several replies (Application 6.21).
-    while let Some(reply) = reply(master, address, &[43, 14, 1, first]).await? {
+    while let Some(reply) = reply(requester, address, &[43, 14, 1, first]).await? {
         match identity.take_objects(reply) {
             Some(next) if (first + 1..=2).contains(&next) => first = next,
             _ => break,
         }
     }
     if identity == Identity::default() {
-        identity.server_id = reply(master, address, &[17]).await?.and_then(|reply| server_id(reply.get(2..)?));
+        identity.server_id = reply(requester, address, &[17]).await?.and_then(|reply| server_id(reply.get(2..)?));
     }
     Ok(Some(identity).filter(|identity| *identity != Identity::default()))
 }
 
-async fn reply(master: &mut Master, address: u8, request: &[u8]) -> io::Result<Option<Bytes>> {
-    let answer = match master.ask(address, request).await {
+async fn reply(requester: &mut Requester, address: u8, request: &[u8]) -> io::Result<Option<Bytes>> {
+    let answer = match requester.ask(address, request).await {
         // Some Modbus TCP devices hang up on a function that they lack.
-        Err(_) if matches!(master, Master::Gateway(_)) => return Ok(None),
+        Err(_) if matches!(requester, Requester::Tcp(_)) => return Ok(None),
         answer => answer?,
     };
     Ok(match answer {

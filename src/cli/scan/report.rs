@@ -57,7 +57,7 @@ impl Report {
             vec![address.to_string(), format!("{:.1} ms", slave.response.as_secs_f64() * 1e3), answer, identity]
         }));
         let count = Count(self.found.slaves.len() as u64, "slave");
-        format!("{count} {}\n\n{}", self.whereabouts(), columns(&rows))
+        format!("{count} {}\n\n{}", self.describe_line(), columns(&rows))
     }
 
     pub fn json(&self) -> Result<String, Failure> {
@@ -138,8 +138,8 @@ impl Report {
         .collect()
     }
 
-    pub fn why_nobody(&self) -> String {
-        let place = if self.was_search { "at any common setting".to_owned() } else { self.whereabouts() };
+    pub fn explain_no_slaves(&self) -> String {
+        let tried = if self.was_search { "at any common setting".to_owned() } else { self.describe_line() };
         let advice = if self.found.settings.framing == Framing::Mbap {
             "Check --units; for a gateway, see what `modgate status` says"
         } else if self.found.garbage > 0 && !self.was_search {
@@ -151,10 +151,10 @@ impl Report {
         } else {
             "Check power and wiring, and swap A and B; on a port, leave out --baud to search the settings"
         };
-        format!("no slave answered {place}. {advice}")
+        format!("no slave answered {tried}. {advice}")
     }
 
-    fn whereabouts(&self) -> String {
+    fn describe_line(&self) -> String {
         match &self.endpoint {
             Endpoint::Serial(port) => {
                 format!("on {} at {}", Printable(port.device.display()), describe(&self.found.settings))

@@ -4,8 +4,8 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::survey::{PATIENCE, Survey};
-use crate::cli::tools::Target;
+use super::survey::{LATE_REPLY_WAIT, Survey};
+use crate::cli::tools::ConnectionFlags;
 use crate::engine::{BusSettings, Ranges};
 use crate::protocol::{CharFormat, Framing, LineSettings, Parity};
 
@@ -26,32 +26,37 @@ const FORMATS: [(Framing, CharFormat, u32); 9] = [
 /// How many of the likeliest addresses each round asks, and its weight for each address asked.
 const ROUNDS: [(usize, u32); 4] = [(1, 1000), (12, 50), (34, 8), (255, 1)];
 /// The wait for late replies in all but the last round. A slower slave is heard in the next, which asks it earlier.
-const BRIEF: Duration = Duration::from_millis(120);
+const SHORT_LATE_REPLY_WAIT: Duration = Duration::from_millis(120);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Try {
+struct Trial {
     framing: Framing,
     line: LineSettings,
     addresses: usize,
 }
 
 /// The first settings at which a slave answers. The survey is left at them.
-pub async fn search(survey: &mut Survey, target: &Target, units: &Ranges) -> io::Result<Option<BusSettings>> {
+pub async fn search(
+    survey: &mut Survey,
+    connection: &ConnectionFlags,
+    units: &Ranges,
+) -> io::Result<Option<BusSettings>> {
     let addresses = likeliest_first(units);
-    let tries = plan(target.framing, target.format, addresses.len());
+    let tries = plan(connection.framing, connection.format, addresses.len());
     survey.progress.set_length(tries.iter().map(|next| next.addresses as u64).sum());
     let mut recent: Vec<(BusSettings, Instant)> = Vec::new();
     for next in tries {
-        let settings = target.settings_for(next.framing, next.line);
-        let patience = if next.addresses == addresses.len() { PATIENCE } else { BRIEF };
-        recent.retain(|(earlier, ended)| *earlier != settings && ended.elapsed() < PATIENCE);
-        let signs = match survey.look(settings.clone(), &addresses[..next.addresses], patience).await {
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => continue,
-            signs => signs?,
-        };
+        let settings = connection.settings_for(next.framing, next.line);
+        let late_reply_wait = if next.addresses == addresses.len() { LATE_REPLY_WAIT } else { SHORT_LATE_REPLY_WAIT };
+        recent.retain(|(earlier, ended)| *earlier != settings && ended.elapsed() < LATE_REPLY_WAIT);
+        let candidates =
+            match survey.try_settings(settings.clone(), &addresses[..next.addresses], late_reply_wait).await {
+                Err(error) if error.kind() == io::ErrorKind::Unsupported => continue,
+                candidates => candidates?,
+            };
         recent.push((settings, Instant::now()));
         // A sign may be a slow slave's reply to a request at earlier settings, so only a new answer counts.
-        for address in signs.into_iter().filter(|address| units.contains(*address)) {
+        for address in candidates.into_iter().filter(|address| units.contains(*address)) {
             for (settings, _) in recent.iter().rev() {
                 if survey.confirm(settings.clone(), address).await? {
                     survey.progress.finish_and_clear();
@@ -71,7 +76,7 @@ fn likeliest_first(units: &Ranges) -> Vec<u8> {
     addresses
 }
 
-fn plan(framing: Option<Framing>, format: Option<CharFormat>, addresses: usize) -> Vec<Try> {
+fn plan(framing: Option<Framing>, format: Option<CharFormat>, addresses: usize) -> Vec<Trial> {
     let mut formats = match format {
         Some(format) => vec![(Framing::Rtu, format, 9), (Framing::Ascii, format, 1)],
         None => FORMATS.to_vec(),
@@ -87,7 +92,7 @@ fn plan(framing: Option<Framing>, format: Option<CharFormat>, addresses: usize) 
             let line = LineSettings { baud, format };
             // The standard's default is likelier than its rate and format would suggest apart.
             let weight = rate_weight * format_weight * if line == LineSettings::DEFAULT { 2 } else { 1 };
-            tries.extend(rounds.iter().map(|&(addresses, share)| (weight * share, Try { framing, line, addresses })));
+            tries.extend(rounds.iter().map(|&(addresses, share)| (weight * share, Trial { framing, line, addresses })));
         }
     }
     tries.sort_by_key(|(weight, _)| std::cmp::Reverse(*weight));
@@ -105,7 +110,7 @@ mod tests {
     #[test]
     fn the_standards_default_comes_first_and_every_setting_gets_every_address_in_the_end() {
         let tries = plan(None, None, 247);
-        assert_eq!(tries[0], Try { framing: Framing::Rtu, line: LineSettings::DEFAULT, addresses: 1 });
+        assert_eq!(tries[0], Trial { framing: Framing::Rtu, line: LineSettings::DEFAULT, addresses: 1 });
         assert_eq!(tries[1].line.to_string(), "9600 8N1");
         assert_eq!(tries.iter().filter(|next| next.addresses == 247).count(), RATES.len() * FORMATS.len());
     }

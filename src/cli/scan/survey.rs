@@ -8,26 +8,26 @@ use indicatif::ProgressBar;
 
 use super::describe;
 use super::identity::{self, Identity};
-use crate::cli::tools::{Answer, Master, Trouble};
+use crate::cli::tools::{Answer, RequestError, Requester};
 use crate::engine::{BusSettings, Ranges};
 use crate::protocol::Framing;
 use crate::protocol::pdu::{self, ExceptionCode};
 
 /// The wait for each address. A slower slave is found by its late reply, which carries its address.
-const QUICK: Duration = Duration::from_millis(70);
+const SCAN_TIMEOUT: Duration = Duration::from_millis(70);
 /// How late that reply may be, after the last address.
-pub const PATIENCE: Duration = Duration::from_millis(1500);
+pub const LATE_REPLY_WAIT: Duration = Duration::from_millis(1500);
 /// How often a slave is asked for its response time, and a suspect before it is given up.
 const SAMPLES: usize = 3;
 
 pub struct Survey {
     pub progress: ProgressBar,
-    master: Master,
+    requester: Requester,
     probe: Vec<u8>,
-    /// The user's, in place of [`QUICK`].
+    /// The user's, in place of [`SCAN_TIMEOUT`].
     timeout: Option<Duration>,
     /// Addresses that showed a sign of life, short of an answer.
-    suspects: BTreeSet<u8>,
+    candidates: BTreeSet<u8>,
     found: Found,
 }
 
@@ -55,24 +55,24 @@ pub struct Slave {
 
 impl Survey {
     pub fn new(
-        master: Master,
+        requester: Requester,
         settings: BusSettings,
         probe: Vec<u8>,
         timeout: Option<Duration>,
         progress: ProgressBar,
     ) -> Self {
-        Self { progress, master, probe, timeout, suspects: BTreeSet::new(), found: Found::new(settings) }
+        Self { progress, requester, probe, timeout, candidates: BTreeSet::new(), found: Found::new(settings) }
     }
 
-    /// Asks `addresses` at these settings until one shows a sign of life, or `patience` after the last.
-    pub async fn look(
+    /// Asks `addresses` at these settings until one shows a sign of life, or `late_reply_wait` after the last.
+    pub async fn try_settings(
         &mut self,
         settings: BusSettings,
         addresses: &[u8],
-        patience: Duration,
+        late_reply_wait: Duration,
     ) -> io::Result<BTreeSet<u8>> {
-        self.start_afresh(settings);
-        self.wait_up_to(self.quick(), false);
+        self.reset(settings);
+        self.set_timeout(self.scan_timeout(), false);
         for address in addresses {
             // At the wrong settings, another master's traffic is noise that never ends.
             if matches!(self.ask(*address).await?, Answer::Jammed) || !self.found.slaves.is_empty() {
@@ -80,35 +80,35 @@ impl Survey {
             }
             self.progress.inc(1);
         }
-        self.listen(patience).await?;
-        let mut signs = std::mem::take(&mut self.suspects);
-        signs.extend(std::mem::take(&mut self.found.slaves).into_keys());
-        if !signs.is_empty() {
+        self.listen(late_reply_wait).await?;
+        let mut candidates = std::mem::take(&mut self.candidates);
+        candidates.extend(std::mem::take(&mut self.found.slaves).into_keys());
+        if !candidates.is_empty() {
             // A reply that is still on its way would seem to answer at whatever settings come next.
-            self.master.listen(PATIENCE).await?;
-            self.master.take_clues();
+            self.requester.listen(LATE_REPLY_WAIT).await?;
+            self.requester.take_diagnostics();
         }
-        Ok(signs)
+        Ok(candidates)
     }
 
     /// Whether this address answers at these settings. If so, they stay.
     pub async fn confirm(&mut self, settings: BusSettings, address: u8) -> io::Result<bool> {
-        self.start_afresh(settings);
+        self.reset(settings);
         let is_confirmed = self.measure(address, 1, 2).await?;
         self.found.slaves.retain(|_, _| is_confirmed);
         Ok(is_confirmed)
     }
 
     /// Finds, measures and identifies every slave among `units`.
-    pub async fn census(&mut self, units: &Ranges) -> io::Result<()> {
+    pub async fn find_all(&mut self, units: &Ranges) -> io::Result<()> {
         self.found.garbage = 0;
-        let doubtful = self.sweep("asking", units.bytes().collect(), self.quick()).await?;
+        let doubtful = self.sweep("asking", units.bytes().collect(), self.scan_timeout()).await?;
         // At another pace, a late reply that ran into one of our requests misses it.
-        self.sweep("asking again", doubtful, self.quick() * 3 / 2).await?;
-        let mut addresses = std::mem::take(&mut self.suspects);
+        self.sweep("asking again", doubtful, self.scan_timeout() * 3 / 2).await?;
+        let mut addresses = std::mem::take(&mut self.candidates);
         addresses.extend(self.found.slaves.keys());
         addresses.retain(|address| units.contains(*address));
-        self.begin("measuring", addresses.len());
+        self.begin_phase("measuring", addresses.len());
         for address in addresses {
             if self.measure(address, SAMPLES, SAMPLES).await? {
                 self.identify(address).await?;
@@ -121,21 +121,21 @@ impl Survey {
 
     pub async fn finish(self) -> Found {
         self.progress.finish_and_clear();
-        self.master.close().await;
+        self.requester.close().await;
         self.found
     }
 
     /// Asks each address once, and returns the silent ones whose reply may have been in the garbage that was heard.
     async fn sweep(&mut self, name: &'static str, addresses: Vec<u8>, timeout: Duration) -> io::Result<Vec<u8>> {
-        self.begin(name, addresses.len());
-        self.wait_up_to(timeout, false);
+        self.begin_phase(name, addresses.len());
+        self.set_timeout(timeout, false);
         let (mut recent, mut doubtful) = (Vec::<(u8, Instant)>::new(), BTreeSet::new());
         for address in addresses {
             let garbage = self.found.garbage;
-            recent.retain(|(_, asked)| asked.elapsed() < PATIENCE);
+            recent.retain(|(_, asked)| asked.elapsed() < LATE_REPLY_WAIT);
             recent.push((address, Instant::now()));
             if matches!(self.ask(address).await?, Answer::Jammed) {
-                return Err(io::Error::other(Trouble::jammed().error));
+                return Err(io::Error::other(RequestError::jammed().error));
             }
             if self.found.garbage > garbage {
                 doubtful.extend(recent.iter().map(|(address, _)| *address));
@@ -143,7 +143,7 @@ impl Survey {
             self.progress.inc(1);
         }
         if recent.iter().any(|(address, _)| !self.found.slaves.contains_key(address)) {
-            self.listen(PATIENCE).await?;
+            self.listen(LATE_REPLY_WAIT).await?;
         }
         // Garbage with no slave at all means wrong settings, which asking again does not mend.
         let is_hopeless = self.found.slaves.is_empty() && doubtful.len() > 100;
@@ -159,7 +159,7 @@ impl Survey {
                 .slaves
                 .get(&address)
                 .map_or_else(Default::default, |slave| (slave.response, slave.needs_lenient));
-            self.wait_up_to(PATIENCE.max(2 * response).max(self.quick()), lenient);
+            self.set_timeout(LATE_REPLY_WAIT.max(2 * response).max(self.scan_timeout()), lenient);
             let answer = self.ask(address).await?;
             answers += usize::from(matches!(answer, Answer::Reply { pdu, .. } if is_from_a_slave(&pdu)));
             if answers == wanted {
@@ -171,82 +171,82 @@ impl Survey {
 
     async fn identify(&mut self, address: u8) -> io::Result<()> {
         // Many slaves ignore a function that they lack, so this wait is kept short.
-        let response = self.found.slaves.get(&address).map_or(QUICK, |slave| slave.response);
-        self.wait_up_to(2 * response + self.quick(), false);
-        let identity = identity::ask(&mut self.master, address).await?;
+        let response = self.found.slaves.get(&address).map_or(SCAN_TIMEOUT, |slave| slave.response);
+        self.set_timeout(2 * response + self.scan_timeout(), false);
+        let identity = identity::ask(&mut self.requester, address).await?;
         // What came of those requests says nothing about reads.
-        self.master.take_clues();
+        self.requester.take_diagnostics();
         self.found.slaves.entry(address).and_modify(|slave| slave.identity = identity);
         Ok(())
     }
 
     async fn ask(&mut self, address: u8) -> io::Result<Answer> {
-        let answer = self.master.ask(address, &self.probe).await?;
+        let answer = self.requester.ask(address, &self.probe).await?;
         if let Answer::Reply { pdu, took } = &answer {
             match pdu::exception_code(pdu).map(ExceptionCode::new) {
                 // A slave can be busy too, but through a gateway nothing tells who said so.
                 Some(ExceptionCode::ServerDeviceBusy) if self.found.settings.framing == Framing::Mbap => {
                     self.found.busy.insert(address);
-                    self.suspects.insert(address);
+                    self.candidates.insert(address);
                 }
                 Some(ExceptionCode::GatewayPathUnavailable) => self.found.unrouted.extend([address]),
                 Some(ExceptionCode::GatewayTargetDevice) => {}
-                _ => self.credit(address, *took).exception = pdu::exception_code(pdu),
+                _ => self.record_response(address, *took).exception = pdu::exception_code(pdu),
             }
         }
-        self.take_clues();
+        self.take_diagnostics();
         Ok(answer)
     }
 
     async fn listen(&mut self, duration: Duration) -> io::Result<()> {
-        self.master.listen(duration).await?;
-        self.take_clues();
+        self.requester.listen(duration).await?;
+        self.take_diagnostics();
         Ok(())
     }
 
-    fn take_clues(&mut self) {
-        let clues = self.master.take_clues();
-        for (address, after) in clues.late {
-            self.credit(address, after);
+    fn take_diagnostics(&mut self) {
+        let diagnostics = self.requester.take_diagnostics();
+        for (address, after) in diagnostics.late {
+            self.record_response(address, after);
         }
-        for address in clues.mismatched {
-            self.credit(address, Duration::ZERO).needs_lenient = true;
+        for address in diagnostics.mismatched {
+            self.record_response(address, Duration::ZERO).needs_lenient = true;
         }
-        self.suspects.extend(clues.damaged.iter().chain(&clues.overheard));
-        self.found.damaged.extend(clues.damaged);
-        self.found.garbage += clues.garbage;
-        self.found.has_other_master |= clues.has_other_master;
-        self.found.has_echo |= clues.has_echo;
+        self.candidates.extend(diagnostics.damaged.iter().chain(&diagnostics.foreign_replies));
+        self.found.damaged.extend(diagnostics.damaged);
+        self.found.garbage += diagnostics.garbage;
+        self.found.has_other_master |= diagnostics.has_other_master;
+        self.found.has_echo |= diagnostics.has_echo;
         self.progress.set_message(format!("{} found", self.found.slaves.len()));
     }
 
-    fn credit(&mut self, address: u8, response: Duration) -> &mut Slave {
+    fn record_response(&mut self, address: u8, response: Duration) -> &mut Slave {
         let slave = self.found.slaves.entry(address).or_default();
         slave.response = slave.response.max(response);
         slave
     }
 
     /// At a low baud rate, a reply's silence and first characters take a good part of the wait.
-    fn quick(&self) -> Duration {
+    fn scan_timeout(&self) -> Duration {
         let line = self.found.settings.defaults.line;
-        self.timeout.unwrap_or(QUICK + line.t35() + line.duration(2))
+        self.timeout.unwrap_or(SCAN_TIMEOUT + line.t35() + line.duration(2))
     }
 
     /// Every request to one address is the same, so a late reply needs no guard.
-    fn wait_up_to(&mut self, timeout: Duration, lenient: bool) {
+    fn set_timeout(&mut self, timeout: Duration, lenient: bool) {
         let mut settings = self.found.settings.clone();
         let slave = &mut settings.defaults;
         (slave.timeout, slave.late_window, slave.retries, slave.lenient) = (timeout, Duration::ZERO, 0, lenient);
-        self.master.configure(settings);
+        self.requester.configure(settings);
     }
 
-    fn start_afresh(&mut self, settings: BusSettings) {
+    fn reset(&mut self, settings: BusSettings) {
         self.progress.set_prefix(describe(&settings));
         self.found = Found { garbage: self.found.garbage, ..Found::new(settings) };
-        self.suspects.clear();
+        self.candidates.clear();
     }
 
-    fn begin(&self, name: &'static str, length: usize) {
+    fn begin_phase(&self, name: &'static str, length: usize) {
         self.progress.set_prefix(name);
         self.progress.set_position(0);
         self.progress.set_length(length as u64);

@@ -18,13 +18,13 @@ const LATE_BY: Duration = Duration::from_millis(700);
 
 /// One `--fault`.
 #[derive(Clone, Debug)]
-pub struct Choice {
+pub struct FaultFlag {
     address: Option<u8>,
     name: String,
     value: String,
 }
 
-impl FromStr for Choice {
+impl FromStr for FaultFlag {
     type Err = String;
 
     fn from_str(text: &str) -> Parsed<Self> {
@@ -47,7 +47,7 @@ impl FromStr for Choice {
     }
 }
 
-impl Choice {
+impl FaultFlag {
     pub fn apply(&self, slaves: &mut BTreeMap<u8, Slave>) -> Parsed<()> {
         if let Some(address) = self.address.filter(|address| !slaves.contains_key(address)) {
             let addresses: Vec<String> = slaves.keys().map(u8::to_string).collect();
@@ -110,14 +110,14 @@ mod tests {
     fn each_fault_is_described_as_it_was_given() {
         let given = "dead delay=1ms late_every=2 late_by=3s drop_every=4 damage_every=5 noise_every=6 pause=7ms";
         let mut slaves = demo::slaves();
-        given.split(' ').for_each(|fault| fault.parse::<Choice>().unwrap().apply(&mut slaves).unwrap());
+        given.split(' ').for_each(|fault| fault.parse::<FaultFlag>().unwrap().apply(&mut slaves).unwrap());
         assert!(slaves.values().all(|slave| describe(&slave.faults, Framing::Rtu).join(" ") == given));
     }
 
     #[test]
     fn a_fault_with_an_address_is_for_that_slave_alone() {
         let mut slaves = demo::slaves();
-        "1:Late-Every=2".parse::<Choice>().unwrap().apply(&mut slaves).unwrap();
+        "1:Late-Every=2".parse::<FaultFlag>().unwrap().apply(&mut slaves).unwrap();
         assert_eq!(slaves[&1].faults, Faults { late_every: 2, late_by: LATE_BY, ..Faults::default() });
         assert_eq!(slaves[&5].faults, Faults::default());
     }
@@ -127,7 +127,7 @@ mod tests {
         let cases =
             [("delay", "delay=60ms"), ("delay=60", "\"60ms\""), ("drop=5", "drop_every?"), ("x:dead", "0 to 255")];
         for (fault, fix) in cases {
-            let message = fault.parse::<Choice>().unwrap_err();
+            let message = fault.parse::<FaultFlag>().unwrap_err();
             assert!(message.contains(fix), "{fault}: {message}");
         }
     }

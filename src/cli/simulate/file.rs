@@ -27,7 +27,7 @@ pub fn read(path: &Path) -> Result<BTreeMap<u8, Slave>, Error> {
                 Ok(address) => slaves.extend(parent.table(key, header).map(|table| (address, slave(&table)))),
             }
         }
-        if parent.is_none_or(|parent| parent.keys().is_empty()) && root.is_sound(&["slave"]) {
+        if parent.is_none_or(|parent| parent.keys().is_empty()) && root.is_valid(&["slave"]) {
             root.reject("slave", "there is none; add [slave.1] with holding_registers = { 0 = [10, 20, 30] }");
         }
         slaves
@@ -62,11 +62,11 @@ fn values(slave: &Table, name: &str, value: fn(&str) -> Parsed<u16>) -> sim::Tab
     };
     for key in table.keys() {
         let Some(given) = table.list(key, value) else { continue };
-        let place = |(address, value)| match all.insert(address, value) {
+        let insert = |(address, value)| match all.insert(address, value) {
             Some(_) => Err(format!("address {address} is given twice; keep one")),
             None => Ok(()),
         };
-        if let Err(message) = block(key, &given).and_then(|block| block.into_iter().try_for_each(place)) {
+        if let Err(message) = block(key, &given).and_then(|block| block.into_iter().try_for_each(insert)) {
             table.reject(key, message);
         }
     }

@@ -10,8 +10,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use self::faults::Choice;
-use self::serve::Place;
+use self::faults::FaultFlag;
+use self::serve::SlaveServer;
 use super::check::print;
 use super::demo::Lifetime;
 use super::{Failure, block_on};
@@ -63,7 +63,7 @@ pub struct Args {
     healthy: bool,
     /// Give a fault to the slave at ADDRESS, or to all; can be repeated
     #[arg(long, value_name = "[ADDRESS:]FAULT")]
-    fault: Vec<Choice>,
+    fault: Vec<FaultFlag>,
     /// The adapter hears itself: a pseudo-terminal echoes the master, and on --device our own echo is skipped
     #[arg(long)]
     echo: bool,
@@ -82,16 +82,16 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let (slaves, options) = (args.slaves()?, args.options()?);
     block_on(async {
         let (end, plant) = (args.lifetime.end()?, Plant::new(slaves.clone()));
-        let place = match (&args.device, args.listen) {
-            (Some(device), _) => Place::port(device, options).await?,
-            (None, Some(address)) => Place::socket(address)?,
-            (None, None) => Place::terminal(args.link.as_deref(), plant.clone(), options)?,
+        let server = match (&args.device, args.listen) {
+            (Some(device), _) => SlaveServer::port(device, options).await?,
+            (None, Some(address)) => SlaveServer::socket(address)?,
+            (None, None) => SlaveServer::terminal(args.link.as_deref(), plant.clone(), options)?,
         };
         let welcome = if args.json { as_json } else { as_text };
-        print(&welcome(&place, options, &slaves))?;
+        print(&welcome(&server, options, &slaves))?;
         tokio::select! {
             () = end => Ok(()),
-            failure = place.serve(plant, options) => Err(failure),
+            failure = server.serve(plant, options) => Err(failure),
         }
     })
 }
@@ -103,7 +103,7 @@ impl Args {
         if self.healthy {
             slaves.values_mut().for_each(|slave| slave.faults = Faults::default());
         }
-        self.fault.iter().try_for_each(|choice| choice.apply(&mut slaves)).map_err(Failure::Usage)?;
+        self.fault.iter().try_for_each(|flag| flag.apply(&mut slaves)).map_err(Failure::Usage)?;
         Ok(slaves)
     }
 
@@ -121,9 +121,9 @@ impl Args {
     }
 }
 
-fn as_text(place: &Place, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
-    let (name, keyword) = (Printable(place.name()), framing.keyword());
-    let settings = if matches!(place, Place::Socket(..)) { String::new() } else { format!(" at {line}") };
+fn as_text(server: &SlaveServer, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
+    let (name, keyword) = (Printable(server.name()), framing.keyword());
+    let settings = if matches!(server, SlaveServer::Socket(..)) { String::new() } else { format!(" at {line}") };
     let mut text = format!("Simulating on {name}{settings}, framing {keyword}. Ctrl-C ends it.\n\n");
     let width = slaves.values().map(|slave| slave.name.chars().count()).max().unwrap_or(0);
     for (address, slave) in slaves {
@@ -131,17 +131,17 @@ fn as_text(place: &Place, Options { framing, line, .. }: Options, slaves: &BTree
         let faults = if faults.is_empty() { "healthy".to_owned() } else { faults.join(" ") };
         text += &format!("  {address:>3}  {:<width$}  {faults}\n", slave.name);
     }
-    if let Place::Terminal { .. } = place {
+    if let SlaveServer::Terminal { .. } = server {
         text += &format!("\nIn another terminal, try:\n\n  modgate scan --device {name}\n");
     }
     text
 }
 
-fn as_json(place: &Place, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
+fn as_json(server: &SlaveServer, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
     let slave = |(address, slave): (&u8, &Slave)| json!({ "address": address, "name": slave.name, "faults": faults::describe(&slave.faults, framing) });
-    let mut all = match place {
-        Place::Socket(..) => json!({ "listen": place.name() }),
-        _ => json!({ "device": place.name(), "baud": line.baud, "format": line.format.to_string() }),
+    let mut all = match server {
+        SlaveServer::Socket(..) => json!({ "listen": server.name() }),
+        _ => json!({ "device": server.name(), "baud": line.baud, "format": line.format.to_string() }),
     };
     all["framing"] = framing.keyword().into();
     all["slaves"] = slaves.iter().map(slave).collect();

@@ -1,4 +1,4 @@
-//! The places where simulated slaves can answer.
+//! Serves simulated slaves on a pseudo-terminal, a serial port or a socket.
 
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
@@ -19,10 +19,10 @@ use crate::sim::{Line, Options, Plant, Pty};
 /// Each has a thread. One more pushes out the oldest.
 const MOST_CONNECTIONS: usize = 64;
 
-pub enum Place {
-    /// The alias is dropped first, so that it never leads to a terminal that has become somebody else's.
+pub enum SlaveServer {
+    /// The symlink is dropped first, so that it never leads to a terminal that has become somebody else's.
     Terminal {
-        alias: Option<Alias>,
+        symlink: Option<Symlink>,
         pty: Pty,
     },
     Port(Link, PathBuf),
@@ -30,15 +30,15 @@ pub enum Place {
 }
 
 /// A symbolic link to a pseudo-terminal, removed when dropped.
-pub struct Alias {
+pub struct Symlink {
     path: PathBuf,
     target: PathBuf,
 }
 
-impl Place {
-    pub fn terminal(alias: Option<&Path>, plant: Plant, options: Options) -> Result<Self, Failure> {
+impl SlaveServer {
+    pub fn terminal(symlink: Option<&Path>, plant: Plant, options: Options) -> Result<Self, Failure> {
         let pty = Pty::open(plant, options).map_err(Failure::runtime)?;
-        Ok(Self::Terminal { alias: alias.map(|path| Alias::new(path, pty.path())).transpose()?, pty })
+        Ok(Self::Terminal { symlink: symlink.map(|path| Symlink::new(path, pty.path())).transpose()?, pty })
     }
 
     pub async fn port(device: &Path, options: Options) -> Result<Self, Failure> {
@@ -55,13 +55,15 @@ impl Place {
     /// What a master opens, or connects to.
     pub fn name(&self) -> String {
         match self {
-            Self::Terminal { alias: Some(Alias { path, .. }), .. } | Self::Port(_, path) => path.display().to_string(),
+            Self::Terminal { symlink: Some(Symlink { path, .. }), .. } | Self::Port(_, path) => {
+                path.display().to_string()
+            }
             Self::Terminal { pty, .. } => pty.path().display().to_string(),
             Self::Socket(_, address) => address.to_string(),
         }
     }
 
-    /// Returns only if the place fails.
+    /// Returns only if the port or socket fails.
     pub async fn serve(mut self, plant: Plant, options: Options) -> Failure {
         let Err(error) = match &mut self {
             Self::Terminal { pty, .. } => watch(&mut pty.line).await,
@@ -117,7 +119,7 @@ async fn accept(listener: &TcpListener, plant: Plant, options: Options) -> io::R
     }
 }
 
-impl Alias {
+impl Symlink {
     /// Replaces nothing but a link to a pseudo-terminal, as a simulation that was killed leaves behind.
     fn new(path: &Path, target: &Path) -> Result<Self, Failure> {
         let make = || {
@@ -137,7 +139,7 @@ impl Alias {
     }
 }
 
-impl Drop for Alias {
+impl Drop for Symlink {
     fn drop(&mut self) {
         // A later simulation may have taken the name over.
         if self.path.read_link().is_ok_and(|target| target == self.target) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::master::Answer;
+use super::requester::Answer;
 use crate::config::Endpoint;
 use crate::engine::{
     AttemptEnd, AttemptEnded, Bus, BusSettings, Client, Echo, Event, Finished, Heard, LinkState, Outcome, Request,
@@ -17,12 +17,12 @@ use crate::observe::text::{Count, Millis};
 use crate::protocol::pdu;
 
 /// A driver that lets go of an unbiased line leaves a byte or two. More than that is somebody's frame.
-const GLITCH: usize = 2;
+const MOST_GLITCH_BYTES: usize = 2;
 /// Report Server ID: it changes nothing, and no reply can equal it.
 const ECHO_PROBE: &[u8] = &[17];
 
-pub struct Line {
-    pub clues: Clues,
+pub struct LineRequester {
+    pub diagnostics: LineDiagnostics,
     endpoint: Endpoint,
     settings: BusSettings,
     link: Option<Link>,
@@ -42,25 +42,25 @@ pub struct Line {
 
 /// What a line carried besides replies. Its size is bounded by the 256 addresses.
 #[derive(Debug, Default)]
-pub struct Clues {
+pub struct LineDiagnostics {
     /// Who answered after its timeout, and how long that took at most.
     pub late: BTreeMap<u8, Duration>,
     pub damaged: BTreeSet<u8>,
     /// Who sent an intact reply that did not fit the request.
     pub mismatched: BTreeSet<u8>,
     /// Who answered something that was not ours.
-    pub overheard: BTreeSet<u8>,
+    pub foreign_replies: BTreeSet<u8>,
     /// The bytes in no frame, during attempts that had no reply.
     pub garbage: usize,
     pub has_other_master: bool,
     pub has_echo: bool,
 }
 
-impl Line {
+impl LineRequester {
     pub async fn open(endpoint: Endpoint, settings: BusSettings) -> io::Result<Self> {
         let now = Instant::now();
         let mut line = Self {
-            clues: Clues::default(),
+            diagnostics: LineDiagnostics::default(),
             link: None,
             bus: Bus::new(now, settings.clone()),
             timer: Timer::new()?,
@@ -113,7 +113,7 @@ impl Line {
         Ok(())
     }
 
-    pub async fn close(mut self) -> Clues {
+    pub async fn close(mut self) -> LineDiagnostics {
         self.bus.handle_stop(Instant::now());
         while self.link.is_some() && (self.bus.is_mid_transaction() || Instant::now() < self.unsettled_until) {
             let until = Some(self.unsettled_until).filter(|_| !self.bus.is_mid_transaction());
@@ -123,7 +123,7 @@ impl Line {
         if let Some(link) = self.link {
             link.close().await;
         }
-        self.clues
+        self.diagnostics
     }
 
     async fn reopen(&mut self) -> io::Result<()> {
@@ -200,7 +200,7 @@ impl Line {
         while let Some(event) = self.bus.poll_event() {
             match event {
                 Event::Finished(done) => finished = Some(done),
-                Event::Heard { what, .. } => self.clues.note(what),
+                Event::Heard { what, .. } => self.diagnostics.note(what),
                 Event::EchoLearned(echoes) => self.echoes = Some(echoes),
                 Event::AttemptEnded(attempt) => self.note_end(&attempt),
                 Event::Sent(sent) => self.is_retry = sent.is_retry,
@@ -219,7 +219,7 @@ impl Line {
                 if self.is_retry { slave.timeout + slave.late_window } else { Duration::ZERO }
             }
             _ => {
-                self.clues.garbage += if attempt.noise > GLITCH { attempt.noise } else { 0 };
+                self.diagnostics.garbage += if attempt.noise > MOST_GLITCH_BYTES { attempt.noise } else { 0 };
                 slave.late_window
             }
         };
@@ -228,22 +228,22 @@ impl Line {
 
     /// The rest of a sentence about the slave.
     fn explain_silence(&self, address: u8) -> String {
-        let (clues, slave) = (&self.clues, &self.settings.defaults);
+        let (diagnostics, slave) = (&self.diagnostics, &self.settings.defaults);
         let settings = format!("{} {}", slave.line, self.settings.framing.keyword());
-        if clues.damaged.contains(&address) {
+        if diagnostics.damaged.contains(&address) {
             return "answered with a wrong checksum. Check termination and bias, and that no two slaves share the address"
                 .to_owned();
         }
-        if clues.mismatched.contains(&address) {
+        if diagnostics.mismatched.contains(&address) {
             return "sent a reply that does not fit the request. A gateway would pass it with lenient = true"
                 .to_owned();
         }
-        let advice = if clues.late.contains_key(&address) {
+        let advice = if diagnostics.late.contains_key(&address) {
             "It is slow: raise --timeout".to_owned()
-        } else if clues.has_other_master {
+        } else if diagnostics.has_other_master {
             "Another master is on the line: stop it".to_owned()
-        } else if clues.garbage > 0 {
-            let garbage = Count(clues.garbage as u64, "byte");
+        } else if diagnostics.garbage > 0 {
+            let garbage = Count(diagnostics.garbage as u64, "byte");
             format!("{garbage} of garbage came, so {settings} may be wrong; `modgate scan` finds the settings")
         } else {
             format!(
@@ -254,7 +254,7 @@ impl Line {
     }
 }
 
-impl Clues {
+impl LineDiagnostics {
     fn note(&mut self, heard: Heard) {
         match heard {
             Heard::Late { address, after } => {
@@ -262,7 +262,9 @@ impl Clues {
             }
             Heard::Damaged { address } => self.damaged.extend([address]),
             Heard::Mismatch { address } => self.mismatched.extend([address]),
-            Heard::ForeignReply { address } => self.overheard.extend((address != pdu::BROADCAST).then_some(address)),
+            Heard::ForeignReply { address } => {
+                self.foreign_replies.extend((address != pdu::BROADCAST).then_some(address))
+            }
             Heard::ForeignRequest { .. } => self.has_other_master = true,
             Heard::Echo => self.has_echo = true,
             Heard::Reply { .. } | Heard::Noise => {}

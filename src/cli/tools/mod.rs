@@ -1,41 +1,41 @@
 //! What `scan`, `read` and `write` share: the flags that say whom to ask, the asking, and the values.
 
-mod gateway;
+mod connection;
+mod data_address;
+mod error;
 mod inventory;
 mod line;
-mod master;
-mod place;
-mod target;
-mod trouble;
+mod requester;
+mod tcp;
 mod value;
 
 use tokio::signal::unix::{SignalKind, signal};
 
+pub use connection::ConnectionFlags;
+pub use data_address::{DataAddress, DataAddressFlags, DataTable};
+pub use error::RequestError;
 pub use inventory::{PortInfo, inventory};
-pub use master::{Answer, Master};
-pub use place::{Place, PlaceFlags, Table};
-pub use target::Target;
-pub use trouble::Trouble;
-pub use value::{Coding, Kind, Value, pack_bits};
+pub use requester::{Answer, Requester};
+pub use value::{Encoding, Value, ValueType, pack_bits};
 
 use super::Failure;
 use crate::engine::BusSettings;
 
 // What `read` and `write` work on.
 #[derive(Debug, clap::Args)]
-pub struct Subject {
+pub struct ValueFlags {
     #[command(flatten)]
-    place: PlaceFlags,
+    start: DataAddressFlags,
     #[command(flatten)]
-    coding: Coding,
+    encoding: Encoding,
     #[command(flatten)]
-    pub target: Target,
+    pub connection: ConnectionFlags,
 }
 
-impl Subject {
-    pub fn check(&self) -> Result<(Place, Coding, BusSettings), Failure> {
-        let place = self.place.required()?;
-        Ok((place, self.coding.for_table(place.table)?, self.target.settings()?))
+impl ValueFlags {
+    pub fn check(&self) -> Result<(DataAddress, Encoding, BusSettings), Failure> {
+        let start = self.start.required()?;
+        Ok((start, self.encoding.for_table(start.table)?, self.connection.settings()?))
     }
 }
 

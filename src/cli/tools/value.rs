@@ -5,13 +5,13 @@ use std::fmt;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::place::Table;
+use super::data_address::DataTable;
 use crate::cli::Failure;
 use crate::config::text::Printable;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum ValueType {
     #[default]
     U16,
     I16,
@@ -34,10 +34,10 @@ enum WordOrder {
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Registers")]
-pub struct Coding {
+pub struct Encoding {
     /// What they hold; text is UTF-8, two bytes to a register [default: u16]
     #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
-    kind: Option<Kind>,
+    kind: Option<ValueType>,
     /// Which end of a value is in its first register [default: high-first]
     #[arg(long, value_name = "ORDER", ignore_case = true)]
     word_order: Option<WordOrder>,
@@ -56,18 +56,18 @@ pub enum Value {
     Text(String),
 }
 
-impl Coding {
-    pub fn for_table(self, table: Table) -> Result<Self, Failure> {
+impl Encoding {
+    pub fn for_table(self, table: DataTable) -> Result<Self, Failure> {
         match table.holds_bits() {
             false => Ok(self),
             true if self.kind.is_some() || self.word_order.is_some() || self.swap_bytes => Err(Failure::Usage(
                 format!("a {table} is one bit; --type, --word-order and --swap-bytes are for registers"),
             )),
-            true => Ok(Self { kind: Some(Kind::Bit), ..self }),
+            true => Ok(Self { kind: Some(ValueType::Bit), ..self }),
         }
     }
 
-    pub fn kind(self) -> Kind {
+    pub fn kind(self) -> ValueType {
         self.kind.unwrap_or_default()
     }
 
@@ -76,13 +76,13 @@ impl Coding {
         let bytes: Vec<u8> = self.arrange(registers.to_vec()).into_iter().flat_map(u16::to_be_bytes).collect();
         let bits = bytes.iter().fold(0u64, |bits, byte| bits << 8 | u64::from(*byte));
         match self.kind() {
-            Kind::Bit | Kind::U16 | Kind::U32 | Kind::U64 => Value::Integer(bits.into()),
-            Kind::I16 => Value::Integer((bits as i16).into()),
-            Kind::I32 => Value::Integer((bits as i32).into()),
-            Kind::I64 => Value::Integer((bits as i64).into()),
-            Kind::F32 => Value::Single(f32::from_bits(bits as u32)),
-            Kind::F64 => Value::Double(f64::from_bits(bits)),
-            Kind::Text => Value::Text(String::from_utf8_lossy(&bytes).trim_end_matches('\0').to_owned()),
+            ValueType::Bit | ValueType::U16 | ValueType::U32 | ValueType::U64 => Value::Integer(bits.into()),
+            ValueType::I16 => Value::Integer((bits as i16).into()),
+            ValueType::I32 => Value::Integer((bits as i32).into()),
+            ValueType::I64 => Value::Integer((bits as i64).into()),
+            ValueType::F32 => Value::Single(f32::from_bits(bits as u32)),
+            ValueType::F64 => Value::Double(f64::from_bits(bits)),
+            ValueType::Text => Value::Text(String::from_utf8_lossy(&bytes).trim_end_matches('\0').to_owned()),
         }
     }
 
@@ -90,7 +90,7 @@ impl Coding {
     pub fn encode(self, text: &str, text_size: Option<usize>) -> Result<Vec<u16>, String> {
         let kind = self.kind();
         let bytes = match kind {
-            Kind::Bit => {
+            ValueType::Bit => {
                 let state = crate::config::parse::boolean(text);
                 vec![
                     0,
@@ -99,9 +99,9 @@ impl Coding {
                         .into(),
                 ]
             }
-            Kind::Text => padded(text, text_size)?,
-            Kind::F32 => float(text, kind, |number: f32| number.into())?.to_be_bytes().to_vec(),
-            Kind::F64 => float(text, kind, |number: f64| number)?.to_be_bytes().to_vec(),
+            ValueType::Text => padded(text, text_size)?,
+            ValueType::F32 => float(text, kind, |number: f32| number.into())?.to_be_bytes().to_vec(),
+            ValueType::F64 => float(text, kind, |number: f64| number)?.to_be_bytes().to_vec(),
             _ => whole(text, kind)?.to_be_bytes()[16 - 2 * kind.size()..].to_vec(),
         };
         Ok(self.arrange(bytes.chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect()))
@@ -116,7 +116,7 @@ impl Coding {
     }
 }
 
-impl Kind {
+impl ValueType {
     /// The addresses that one value takes, or one step of `--count` for text.
     pub fn size(self) -> usize {
         match self {
@@ -127,7 +127,7 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for ValueType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
@@ -147,7 +147,7 @@ impl fmt::Display for Value {
 
 /// Eight to a byte, the first in the lowest bit (Application 6.1).
 pub fn pack_bits(bits: &[bool]) -> Vec<u8> {
-    bits.chunks(8).map(|eight| (0..).zip(eight).map(|(place, bit)| u8::from(*bit) << place).sum()).collect()
+    bits.chunks(8).map(|eight| (0..).zip(eight).map(|(bit_index, bit)| u8::from(*bit) << bit_index).sum()).collect()
 }
 
 /// Decimal, or hexadecimal after `0x`.
@@ -158,9 +158,9 @@ pub fn integer(text: &str) -> Option<i128> {
     }
 }
 
-fn whole(text: &str, kind: Kind) -> Result<i128, String> {
+fn whole(text: &str, kind: ValueType) -> Result<i128, String> {
     let span = 1i128 << (16 * kind.size());
-    let least = if matches!(kind, Kind::I16 | Kind::I32 | Kind::I64) { -span / 2 } else { 0 };
+    let least = if matches!(kind, ValueType::I16 | ValueType::I32 | ValueType::I64) { -span / 2 } else { 0 };
     let most = least + span - 1;
     integer(text).filter(|number| (least..=most).contains(number)).ok_or_else(|| {
         format!("{text:?} does not fit {kind}, a whole number from {least} to {most}; change it, or --type")
@@ -168,7 +168,7 @@ fn whole(text: &str, kind: Kind) -> Result<i128, String> {
 }
 
 /// A fraction is rounded to the nearest float, as it must be. A whole number has to come out exactly.
-fn float<T: std::str::FromStr + Copy>(text: &str, kind: Kind, widen: fn(T) -> f64) -> Result<T, String> {
+fn float<T: std::str::FromStr + Copy>(text: &str, kind: ValueType, widen: fn(T) -> f64) -> Result<T, String> {
     let number: T = text.parse().map_err(|_| format!("{text:?} is not a number such as 21.5 or -1e3"))?;
     let (stored, digits) = (widen(number), text.split(['e', 'E']).next().unwrap_or_default());
     let flaw = if !stored.is_finite() {
@@ -197,24 +197,24 @@ fn padded(text: &str, size: Option<usize>) -> Result<Vec<u8>, String> {
 mod tests {
     use super::*;
 
-    fn coding(kind: Kind) -> Coding {
-        Coding { kind: Some(kind), word_order: None, swap_bytes: false }
+    fn encoding(kind: ValueType) -> Encoding {
+        Encoding { kind: Some(kind), word_order: None, swap_bytes: false }
     }
 
     #[test]
     fn each_type_has_its_known_registers_and_reads_back() {
         for (kind, text, registers) in [
-            (Kind::U16, "65535", &[0xFFFF][..]),
-            (Kind::I16, "-32768", &[0x8000]),
-            (Kind::U32, "305419896", &[0x1234, 0x5678]),
-            (Kind::I32, "-2", &[0xFFFF, 0xFFFE]),
-            (Kind::U64, "18446744073709551614", &[0xFFFF, 0xFFFF, 0xFFFF, 0xFFFE]),
-            (Kind::I64, "-9223372036854775808", &[0x8000, 0, 0, 0]),
-            (Kind::F32, "123.456", &[0x42F6, 0xE979]),
-            (Kind::F64, "-0.1", &[0xBFB9, 0x9999, 0x9999, 0x999A]),
+            (ValueType::U16, "65535", &[0xFFFF][..]),
+            (ValueType::I16, "-32768", &[0x8000]),
+            (ValueType::U32, "305419896", &[0x1234, 0x5678]),
+            (ValueType::I32, "-2", &[0xFFFF, 0xFFFE]),
+            (ValueType::U64, "18446744073709551614", &[0xFFFF, 0xFFFF, 0xFFFF, 0xFFFE]),
+            (ValueType::I64, "-9223372036854775808", &[0x8000, 0, 0, 0]),
+            (ValueType::F32, "123.456", &[0x42F6, 0xE979]),
+            (ValueType::F64, "-0.1", &[0xBFB9, 0x9999, 0x9999, 0x999A]),
         ] {
-            assert_eq!(coding(kind).encode(text, None).unwrap(), registers, "{kind}");
-            let value = coding(kind).decode(registers);
+            assert_eq!(encoding(kind).encode(text, None).unwrap(), registers, "{kind}");
+            let value = encoding(kind).decode(registers);
             assert_eq!((value.to_string(), serde_json::to_string(&value).unwrap()), (text.into(), text.into()));
         }
     }
@@ -226,33 +226,33 @@ mod tests {
             (WordOrder::HighFirst, true, [0x0201, 0x0403, 0x0605, 0x0807]),
             (WordOrder::LowFirst, true, [0x0807, 0x0605, 0x0403, 0x0201]),
         ] {
-            let coding = Coding { word_order: Some(word_order), swap_bytes, ..coding(Kind::U64) };
-            assert_eq!(coding.encode("0x0102030405060708", None).unwrap(), registers);
-            assert_eq!(coding.decode(&registers), Value::Integer(0x0102_0304_0506_0708));
+            let encoding = Encoding { word_order: Some(word_order), swap_bytes, ..encoding(ValueType::U64) };
+            assert_eq!(encoding.encode("0x0102030405060708", None).unwrap(), registers);
+            assert_eq!(encoding.decode(&registers), Value::Integer(0x0102_0304_0506_0708));
         }
     }
 
     #[test]
     fn what_does_not_fit_is_refused() {
         for (kind, texts) in [
-            (Kind::U16, &["65536", "-1", "1.5", "1e3", "", "0x", "0x-0", "ten"][..]),
-            (Kind::I16, &["32768", "-32769", "0xFFFF"]),
-            (Kind::U32, &["4294967296"]),
-            (Kind::I64, &["9223372036854775808"]),
-            (Kind::U64, &["18446744073709551616"]),
-            (Kind::F32, &["1e39", "1e-50", "16777217", "nan", "inf", "21,5"]),
-            (Kind::F64, &["1e309", "1e-400", "9007199254740993"]),
-            (Kind::Bit, &["2", "open"]),
+            (ValueType::U16, &["65536", "-1", "1.5", "1e3", "", "0x", "0x-0", "ten"][..]),
+            (ValueType::I16, &["32768", "-32769", "0xFFFF"]),
+            (ValueType::U32, &["4294967296"]),
+            (ValueType::I64, &["9223372036854775808"]),
+            (ValueType::U64, &["18446744073709551616"]),
+            (ValueType::F32, &["1e39", "1e-50", "16777217", "nan", "inf", "21,5"]),
+            (ValueType::F64, &["1e309", "1e-400", "9007199254740993"]),
+            (ValueType::Bit, &["2", "open"]),
         ] {
             for text in texts {
-                assert!(coding(kind).encode(text, None).is_err(), "{text} as {kind}");
+                assert!(encoding(kind).encode(text, None).is_err(), "{text} as {kind}");
             }
         }
     }
 
     #[test]
     fn text_is_padded_never_cut_and_shown_harmlessly() {
-        let text = coding(Kind::Text);
+        let text = encoding(ValueType::Text);
         assert_eq!(text.encode("abc", Some(3)).unwrap(), [0x6162, 0x6300, 0]);
         assert!(text.encode("abc", Some(1)).is_err());
         assert_eq!(text.decode(&[0x611B, 0x6300, 0]).to_string(), r#""a\u{1b}c""#);

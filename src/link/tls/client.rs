@@ -14,7 +14,7 @@ use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, ProtocolVersion};
 
-use super::error::{TlsError, in_words};
+use super::error::{TlsError, explain_error};
 use super::files::{Credentials, provider};
 use crate::config::Tls;
 use crate::link::unless_blocked;
@@ -70,7 +70,7 @@ impl Connection {
     }
 
     pub async fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).await.map_err(in_words)
+        self.0.read(buffer).await.map_err(explain_error)
     }
 
     /// Goes to the socket itself, past the readiness that the runtime remembers.

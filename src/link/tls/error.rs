@@ -29,7 +29,7 @@ impl From<&Error> for TlsError {
             Error::NoCertificatesPresented => {
                 "it presented no certificate. Give it one from an authority in the `ca` file".to_owned()
             }
-            Error::InvalidCertificate(error) => format!("its certificate {}", flaw(error)),
+            Error::InvalidCertificate(error) => format!("its certificate {}", certificate_problem(error)),
             Error::InvalidMessage(_) => {
                 "what it sent is not TLS. Use TLS on both sides or on neither; plain Modbus is usually on port 502"
                     .to_owned()
@@ -44,7 +44,7 @@ impl From<&Error> for TlsError {
 const INCOMPATIBLE: &str = "it shares no TLS version or cipher suite with modgate, which needs TLS 1.2 or 1.3 with ECDHE and AES-GCM or ChaCha20";
 
 /// Puts an error on an established connection into words, if it comes from TLS.
-pub fn in_words(error: io::Error) -> io::Error {
+pub fn explain_error(error: io::Error) -> io::Error {
     inner(&error).map(TlsError::from).map_or(error, io::Error::other)
 }
 
@@ -70,7 +70,7 @@ fn refusal(alert: AlertDescription) -> &'static str {
 }
 
 /// What is wrong with a certificate, as the rest of a sentence about it.
-pub fn flaw(error: &CertificateError) -> String {
+pub fn certificate_problem(error: &CertificateError) -> String {
     use CertificateError as E;
     // rustls passes some of webpki's errors on without a type that could be matched.
     let is = |name: &str| format!("{error:?}").contains(name);

@@ -12,7 +12,7 @@ use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{self, RootCertStore};
 use x509_parser::certificate::X509Certificate;
 
-use super::error::{TlsError, flaw};
+use super::error::{TlsError, certificate_problem};
 use crate::config::Tls;
 
 /// Several times a bundle of every public authority.
@@ -36,7 +36,9 @@ impl Credentials {
         let (roots, roots_expiry) = certificates(&tls.ca)?;
         let mut authorities = RootCertStore::empty();
         for root in roots {
-            authorities.add(root).map_err(|error| about(&tls.ca, &format!("cannot serve as an authority: {error}")))?;
+            authorities
+                .add(root)
+                .map_err(|error| file_error(&tls.ca, &format!("cannot serve as an authority: {error}")))?;
         }
         let mut expiries = vec![(tls.certificate.clone(), chain_expiry), (tls.ca.clone(), roots_expiry)];
         expiries.dedup();
@@ -58,12 +60,12 @@ pub fn expiry(certificate: &X509Certificate<'_>) -> SystemTime {
 }
 
 fn certificates(path: &Path) -> Result<(Vec<CertificateDer<'static>>, SystemTime), TlsError> {
-    let damaged = || about(path, "holds a damaged certificate. Copy the file again, whole");
+    let damaged = || file_error(path, "holds a damaged certificate. Copy the file again, whole");
     let all = CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>().map_err(|_| damaged())?;
     let expiries = all.iter().map(|certificate| parse(certificate).as_ref().map(expiry)).collect::<Option<Vec<_>>>();
     match expiries.ok_or_else(damaged)?.into_iter().min() {
         Some(earliest) => Ok((all, earliest)),
-        None => Err(about(
+        None => Err(file_error(
             path,
             "holds no certificate. It must be PEM, with a line BEGIN CERTIFICATE; `openssl x509 -inform der` converts DER",
         )),
@@ -73,12 +75,12 @@ fn certificates(path: &Path) -> Result<(Vec<CertificateDer<'static>>, SystemTime
 fn identity(chain: Vec<CertificateDer<'static>>, tls: &Tls) -> Result<CertifiedKey, TlsError> {
     let pem = read(&tls.key)?;
     if String::from_utf8_lossy(&pem).contains("ENCRYPTED") {
-        return Err(about(&tls.key, "is protected by a passphrase. `openssl pkey` writes a copy without one"));
+        return Err(file_error(&tls.key, "is protected by a passphrase. `openssl pkey` writes a copy without one"));
     }
     let key = PrivateKeyDer::from_pem_slice(&pem)
-        .map_err(|_| about(&tls.key, "holds no private key. It must be PEM, with a line BEGIN PRIVATE KEY"))?;
+        .map_err(|_| file_error(&tls.key, "holds no private key. It must be PEM, with a line BEGIN PRIVATE KEY"))?;
     CertifiedKey::from_der(chain, key, &provider()).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => about(
+        rustls::Error::InconsistentKeys(_) => file_error(
             &tls.key,
             &format!(
                 "is not the key of the first certificate in {}. Give the pair that belongs together, and put \
@@ -86,8 +88,11 @@ fn identity(chain: Vec<CertificateDer<'static>>, tls: &Tls) -> Result<CertifiedK
                 tls.certificate.display()
             ),
         ),
-        rustls::Error::InvalidCertificate(error) => about(&tls.certificate, &flaw(&error)),
-        _ => about(&tls.key, "holds an unusable key. Use RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519"),
+        rustls::Error::InvalidCertificate(error) => file_error(&tls.certificate, &certificate_problem(&error)),
+        _ => file_error(
+            &tls.key,
+            "holds an unusable key. Use RSA of 2048 to 4096 bits, ECDSA P-256 or P-384, or Ed25519",
+        ),
     })
 }
 
@@ -97,17 +102,17 @@ fn read(path: &Path) -> Result<Vec<u8>, TlsError> {
             std::io::ErrorKind::PermissionDenied => "Let the user that runs modgate read it",
             _ => "Check the path",
         };
-        about(path, &format!("cannot be read: {error}. {fix}"))
+        file_error(path, &format!("cannot be read: {error}. {fix}"))
     };
     let metadata = fs::metadata(path).map_err(unreadable)?;
     if !metadata.is_file() || metadata.len() > LARGEST_FILE {
-        return Err(about(path, "is not a file of 1 MiB or less. Give the path of a PEM file"));
+        return Err(file_error(path, "is not a file of 1 MiB or less. Give the path of a PEM file"));
     }
     let bytes = fs::read(path).map_err(unreadable)?;
     // Windows editors put a byte-order mark before the first BEGIN line, which would hide that section.
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
-fn about(path: &Path, problem: &str) -> TlsError {
+fn file_error(path: &Path, problem: &str) -> TlsError {
     TlsError(format!("{} {problem}", path.display()))
 }

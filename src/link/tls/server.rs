@@ -57,8 +57,10 @@ impl Acceptor {
 
 /// A role that cannot be read for certain refuses the client, since a guess might grant what its issuer did not mean.
 fn role(certificate: &X509Certificate<'_>) -> Result<Option<String>, TlsError> {
-    let refuse = |flaw: &str| {
-        TlsError(format!("its certificate has {flaw}. Issue it with one extension {ROLE}=ASN1:UTF8String:NAME"))
+    let refuse = |certificate_problem: &str| {
+        TlsError(format!(
+            "its certificate has {certificate_problem}. Issue it with one extension {ROLE}=ASN1:UTF8String:NAME"
+        ))
     };
     let mut extensions = certificate.extensions().iter().filter(|extension| extension.oid == ROLE);
     let Some(extension) = extensions.next() else { return Ok(None) };

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::{Case, Finding, Subject};
 use crate::config::Listener;
+use crate::observe::event_log::NoRoute;
 use crate::observe::hosts::Hosts;
-use crate::observe::narrate::NoRoute;
 use crate::observe::text::Count;
 
 const SATURATED: f64 = 0.9;

@@ -9,7 +9,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Frame;
 
-const SHORT: usize = 128 * 1024;
+const LONGEST_UNCHUNKED: usize = 128 * 1024;
 
 pub type Body = UnsyncBoxBody<Bytes, Infallible>;
 
@@ -20,7 +20,7 @@ pub fn whole(content: impl Into<Bytes>) -> Body {
 /// A short text has its length in the header, which even the simplest client understands.
 pub fn in_parts(mut parts: impl Iterator<Item = String> + Send + Unpin + 'static) -> Body {
     let mut start = String::new();
-    while start.len() < SHORT {
+    while start.len() < LONGEST_UNCHUNKED {
         match parts.next() {
             Some(part) => start += &part,
             None => return whole(start),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio::task::JoinHandle;
 
-const MOST: usize = 32;
+const MOST_CONNECTIONS: usize = 32;
 
 /// Oldest first.
 #[derive(Default)]
@@ -14,20 +14,20 @@ pub struct Connections(Vec<Connection>);
 
 struct Connection {
     host: IpAddr,
-    progress: Progress,
+    request_seen: RequestSeen,
     task: JoinHandle<()>,
 }
 
 /// Whether a connection has sent its request.
 #[derive(Clone, Default)]
-pub struct Progress(Arc<AtomicBool>);
+pub struct RequestSeen(Arc<AtomicBool>);
 
-impl Progress {
-    pub fn asked(&self) {
+impl RequestSeen {
+    pub fn set(&self) {
         self.0.store(true, Relaxed);
     }
 
-    fn has_asked(&self) -> bool {
+    fn is_set(&self) -> bool {
         self.0.load(Relaxed)
     }
 }
@@ -35,28 +35,28 @@ impl Progress {
 impl Connections {
     /// A newcomer always gets in. If the table is full, the host with most connections loses one, so that it cannot
     /// lock out another: its oldest that has sent no request, or else its oldest.
-    pub fn admit<F>(&mut self, host: IpAddr, serve: impl FnOnce(Progress) -> F)
+    pub fn admit<F>(&mut self, host: IpAddr, serve: impl FnOnce(RequestSeen) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
         self.0.retain(|connection| !connection.task.is_finished());
-        if self.0.len() >= MOST {
+        if self.0.len() >= MOST_CONNECTIONS {
             let held_by = |host| self.0.iter().filter(|connection| connection.host == host).count();
-            let rank = |connection: &Connection| (held_by(connection.host), !connection.progress.has_asked());
-            self.evict((0..self.0.len()).rev().max_by_key(|place| rank(&self.0[*place])));
+            let rank = |connection: &Connection| (held_by(connection.host), !connection.request_seen.is_set());
+            self.evict((0..self.0.len()).rev().max_by_key(|index| rank(&self.0[*index])));
         }
-        let progress = Progress::default();
-        self.0.push(Connection { host, task: tokio::spawn(serve(progress.clone())), progress });
+        let request_seen = RequestSeen::default();
+        self.0.push(Connection { host, task: tokio::spawn(serve(request_seen.clone())), request_seen });
     }
 
     /// Frees a descriptor, if one is held by a connection that has sent no request.
     pub fn evict_silent(&mut self) {
-        self.evict(self.0.iter().position(|connection| !connection.progress.has_asked()));
+        self.evict(self.0.iter().position(|connection| !connection.request_seen.is_set()));
     }
 
-    fn evict(&mut self, place: Option<usize>) {
-        if let Some(place) = place {
-            self.0.remove(place).task.abort();
+    fn evict(&mut self, index: Option<usize>) {
+        if let Some(index) = index {
+            self.0.remove(index).task.abort();
         }
     }
 }

@@ -14,7 +14,7 @@ use hyper::header::{self, HeaderMap};
 use hyper::http::uri::Authority;
 use tokio::time::{Instant, Sleep};
 
-use super::Site;
+use super::ServerState;
 use super::body::Body;
 use crate::observe::lock;
 use crate::observe::traffic::Reader;
@@ -28,8 +28,8 @@ const HEARTBEAT: Duration = Duration::from_secs(2);
 ///
 /// A page from elsewhere, open in a browser on an allowed host, connects from an allowed address. It gives itself
 /// away by its origin or, if it has pointed its own name at this server (DNS rebinding), by that name.
-pub fn check_access(site: &Site, host: IpAddr, headers: &HeaderMap) -> Result<(), String> {
-    if !site.shows_traffic_to(host) {
+pub fn check_access(state: &ServerState, host: IpAddr, headers: &HeaderMap) -> Result<(), String> {
+    if !state.shows_traffic_to(host) {
         return Err(format!("{host} may not read the traffic; to allow it, add \"{host}\" to traffic_allow in [http]"));
     }
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
@@ -52,7 +52,7 @@ fn needs_no_lookup(authority: &str) -> bool {
     })
 }
 
-impl Site {
+impl ServerState {
     fn shows_traffic_to(&self, host: IpAddr) -> bool {
         let config = lock(&self.config);
         config.allow.contains(host) && config.traffic_allow.contains(host)
@@ -60,13 +60,13 @@ impl Site {
 }
 
 /// One JSON object to a line, for as long as the reader stays and is allowed.
-pub fn body(site: Arc<Site>, host: IpAddr) -> Body {
-    let (reader, pause) = (site.observer.traffic(), Box::pin(tokio::time::sleep(Duration::ZERO)));
-    Feed { site, host, reader, pause, heartbeat: Instant::now() }.boxed_unsync()
+pub fn body(state: Arc<ServerState>, host: IpAddr) -> Body {
+    let (reader, pause) = (state.observer.traffic(), Box::pin(tokio::time::sleep(Duration::ZERO)));
+    Feed { state, host, reader, pause, heartbeat: Instant::now() }.boxed_unsync()
 }
 
 struct Feed {
-    site: Arc<Site>,
+    state: Arc<ServerState>,
     host: IpAddr,
     reader: Reader,
     pause: Pin<Box<Sleep>>,
@@ -80,7 +80,7 @@ impl hyper::body::Body for Feed {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
         loop {
             ready!(self.pause.as_mut().poll(cx));
-            if !self.site.shows_traffic_to(self.host) {
+            if !self.state.shows_traffic_to(self.host) {
                 return Poll::Ready(None);
             }
             let (items, now) = (self.reader.read(), Instant::now());

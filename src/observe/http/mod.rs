@@ -20,7 +20,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tracing::Level;
 
-use self::connections::{Connections, Progress};
+use self::connections::{Connections, RequestSeen};
 use super::log::repeated;
 use super::{Observer, lock};
 use crate::config::Http;
@@ -34,11 +34,11 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Serves until it is dropped.
 pub struct Server {
     address: SocketAddr,
-    site: Arc<Site>,
+    state: Arc<ServerState>,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
-struct Site {
+struct ServerState {
     observer: Observer,
     config: Mutex<Http>,
 }
@@ -47,10 +47,10 @@ impl Server {
     pub fn start(listener: std::net::TcpListener, config: &Http, observer: Observer) -> io::Result<Self> {
         let address = listener.local_addr()?;
         listener.set_nonblocking(true)?;
-        let site = Arc::new(Site { observer, config: Mutex::new(config.clone()) });
+        let state = Arc::new(ServerState { observer, config: Mutex::new(config.clone()) });
         let (stop, stopped) = oneshot::channel();
         let (report, started) = std::sync::mpsc::channel();
-        let served = site.clone();
+        let served = state.clone();
         // The runtime is made on its thread, because one cannot be dropped inside the caller's.
         let thread = std::thread::Builder::new().name("http".into()).spawn(move || {
             let result = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
@@ -65,12 +65,12 @@ impl Server {
             let _ = report.send(result);
         })?;
         started.recv().map_err(io::Error::other)??;
-        Ok(Self { address, site, running: Some((stop, thread)) })
+        Ok(Self { address, state, running: Some((stop, thread)) })
     }
 
     /// Takes over who may connect. Another address needs another server.
     pub fn configure(&self, config: &Http) {
-        *lock(&self.site.config) = config.clone();
+        *lock(&self.state.config) = config.clone();
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -88,14 +88,14 @@ impl Drop for Server {
     }
 }
 
-async fn accept(listener: TcpListener, site: Arc<Site>) {
+async fn accept(listener: TcpListener, state: Arc<ServerState>) {
     let mut connections = Connections::default();
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 let host = peer.ip().to_canonical();
-                if lock(&site.config).allow.contains(host) {
-                    connections.admit(host, |progress| serve(stream, host, site.clone(), progress));
+                if lock(&state.config).allow.contains(host) {
+                    connections.admit(host, |request_seen| serve(stream, host, state.clone(), request_seen));
                 } else {
                     let message = format_args!("http: refused {host}; to let it in, add \"{host}\" to allow in [http]");
                     repeated(Level::WARN, host, message);
@@ -105,8 +105,8 @@ async fn accept(listener: TcpListener, site: Arc<Site>) {
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                let cure = "raise the limit on open files (LimitNOFILE, ulimit -n), or lower max_connections";
-                repeated(Level::WARN, (), format_args!("http: cannot accept a connection: {error}; {cure}"));
+                let advice = "raise the limit on open files (LimitNOFILE, ulimit -n), or lower max_connections";
+                repeated(Level::WARN, (), format_args!("http: cannot accept a connection: {error}; {advice}"));
                 tokio::time::sleep(ACCEPT_PAUSE).await;
                 connections.evict_silent();
             }
@@ -115,13 +115,13 @@ async fn accept(listener: TcpListener, site: Arc<Site>) {
 }
 
 /// One request to a connection: a scrape every few seconds gains nothing from keeping it, and none is left idle.
-async fn serve(stream: TcpStream, host: IpAddr, site: Arc<Site>, progress: Progress) {
+async fn serve(stream: TcpStream, host: IpAddr, state: Arc<ServerState>, request_seen: RequestSeen) {
     let _ = stream.set_nodelay(true);
     let is_feed = AtomicBool::new(false);
     let service = service_fn(|request| {
-        progress.asked();
+        request_seen.set();
         is_feed.store(request.uri().path() == routes::FEED, Relaxed);
-        std::future::ready(Ok::<_, Infallible>(routes::respond(&site, host, &request)))
+        std::future::ready(Ok::<_, Infallible>(routes::respond(&state, host, &request)))
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

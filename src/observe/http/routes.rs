@@ -9,37 +9,37 @@ use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode};
 
 use super::body::{self, Body};
-use super::{Site, feed};
+use super::{ServerState, feed};
 use crate::config::text::Printable;
 
 pub const FEED: &str = "/traffic";
 /// The page may run its own script and style and ask this server, and nothing else.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; \
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 const TEXT: &str = "text/plain; charset=utf-8";
 const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub fn respond(site: &Arc<Site>, host: IpAddr, request: &Request<Incoming>) -> Response<Body> {
+pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incoming>) -> Response<Body> {
     if !matches!(*request.method(), Method::GET | Method::HEAD) {
         let mut response = refusal(StatusCode::METHOD_NOT_ALLOWED, "modgate's HTTP interface is read-only: use GET");
         response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
-    let observer = &site.observer;
+    let observer = &state.observer;
     match request.uri().path() {
         "/metrics" => content(METRICS, body::in_parts(observer.metrics(Instant::now()))),
         "/healthz" => probe(&observer.health_faults()),
         "/readyz" => probe(&observer.link_faults()),
         "/status" => {
             let mut status = observer.status();
-            status.traffic = status.traffic.filter(|_| feed::check_access(site, host, request.headers()).is_ok());
+            status.traffic = status.traffic.filter(|_| feed::check_access(state, host, request.headers()).is_ok());
             match serde_json::to_string(&status) {
                 Ok(json) => content("application/json", body::whole(json + "\n")),
                 Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
             }
         }
-        FEED => match feed::check_access(site, host, request.headers()) {
-            Ok(()) => content("application/x-ndjson", feed::body(site.clone(), host)),
+        FEED => match feed::check_access(state, host, request.headers()) {
+            Ok(()) => content("application/x-ndjson", feed::body(state.clone(), host)),
             Err(why) => refusal(StatusCode::FORBIDDEN, &why),
         },
         "/" => content("text/html; charset=utf-8", body::whole(include_str!("../page/index.html"))),
@@ -73,7 +73,7 @@ fn content(media_type: &'static str, body: Body) -> Response<Body> {
         (header::CONTENT_TYPE, media_type),
         (header::CACHE_CONTROL, "no-store"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
     ];
     response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response

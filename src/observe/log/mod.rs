@@ -58,7 +58,7 @@ pub fn repeated(level: Level, key: impl Hash, message: fmt::Arguments<'_>) {
     if level > LevelFilter::current() {
         return;
     }
-    if lock(&LOGGER.0.repeats).is_news(Instant::now(), Location::caller(), key, level, message) {
+    if lock(&LOGGER.0.repeats).is_first(Instant::now(), Location::caller(), key, level, message) {
         match level {
             Level::ERROR => tracing::error!("{message}"),
             Level::WARN => tracing::warn!("{message}"),
@@ -70,7 +70,7 @@ pub fn repeated(level: Level, key: impl Hash, message: fmt::Arguments<'_>) {
 }
 
 pub(super) fn lines_lost() -> u64 {
-    LOGGER.0.queue.lost_in_all()
+    LOGGER.0.queue.lost_total()
 }
 
 /// Dropping it writes out what is left, waiting a second at most.
@@ -132,7 +132,7 @@ impl Logger {
 
     fn write_forever(&self, mut out: impl Write) {
         loop {
-            self.sum_up(Some(Instant::now()));
+            self.summarize(Some(Instant::now()));
             let due = lock(&self.0.repeats).next_due();
             self.0.queue.wait_for_lines(due);
             self.write_waiting(&mut out);
@@ -140,12 +140,12 @@ impl Logger {
     }
 
     fn flush(&self) {
-        self.sum_up(None);
+        self.summarize(None);
         self.0.queue.wait_until_written(FLUSH_WAIT);
     }
 
-    fn sum_up(&self, due_by: Option<Instant>) {
-        let summaries = lock(&self.0.repeats).sum_up(due_by);
+    fn summarize(&self, due_by: Option<Instant>) {
+        let summaries = lock(&self.0.repeats).summarize(due_by);
         for (level, message) in summaries.into_iter().filter(|(level, _)| *level <= self.level()) {
             self.0.queue.push(Class::Normal, &self.line(level, &Fields::from(message)));
         }

@@ -41,7 +41,7 @@ pub struct Queue {
 struct State {
     waiting: Batch,
     writing: bool,
-    lost_in_all: u64,
+    lost_total: u64,
 }
 
 impl Queue {
@@ -53,7 +53,7 @@ impl Queue {
         } else {
             state.waiting.lost += 1;
             state.waiting.lost_audit += u64::from(class == Class::Audit);
-            state.lost_in_all += 1;
+            state.lost_total += 1;
         }
         drop(state);
         if was_empty {
@@ -83,7 +83,7 @@ impl Queue {
         drop(self.drained.wait_timeout_while(lock(&self.state), limit, unwritten));
     }
 
-    pub fn lost_in_all(&self) -> u64 {
-        lock(&self.state).lost_in_all
+    pub fn lost_total(&self) -> u64 {
+        lock(&self.state).lost_total
     }
 }

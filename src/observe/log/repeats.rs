@@ -12,14 +12,14 @@ use crate::observe::text::Count;
 
 const INTERVAL: Duration = Duration::from_secs(60);
 /// A fault keeps its entry for an interval at least, so this bounds the rate of lines as well as the table.
-const FAULTS_PER_PLACE: usize = 32;
+const FAULTS_PER_CALL_SITE: usize = 32;
 
-type Place = &'static Location<'static>;
+type CallSite = &'static Location<'static>;
 
 #[derive(Default)]
 pub struct Repeats {
     /// By the hash of their key. `None` stands for all that found the table full.
-    faults: HashMap<Place, HashMap<Option<u64>, Fault>>,
+    faults: HashMap<CallSite, HashMap<Option<u64>, Fault>>,
     hasher: RandomState,
 }
 
@@ -32,17 +32,24 @@ struct Fault {
 
 impl Repeats {
     /// Whether the caller is to log this now. If not, it has been counted.
-    pub fn is_news(&mut self, now: Instant, place: Place, key: impl Hash, level: Level, text: fmt::Arguments) -> bool {
-        let faults = self.faults.entry(place).or_default();
+    pub fn is_first(
+        &mut self,
+        now: Instant,
+        call_site: CallSite,
+        key: impl Hash,
+        level: Level,
+        text: fmt::Arguments,
+    ) -> bool {
+        let faults = self.faults.entry(call_site).or_default();
         let key = Some(self.hasher.hash_one(key));
-        let key = key.filter(|_| faults.len() < FAULTS_PER_PLACE || faults.contains_key(&key));
-        let mut is_news = false;
+        let key = key.filter(|_| faults.len() < FAULTS_PER_CALL_SITE || faults.contains_key(&key));
+        let mut is_first = false;
         let fault = faults.entry(key).or_insert_with(|| {
-            is_news = key.is_some();
+            is_first = key.is_some();
             Fault { level, message: text.to_string(), due: now + INTERVAL, unlogged: 0 }
         });
-        fault.unlogged += u64::from(!is_news);
-        is_news
+        fault.unlogged += u64::from(!is_first);
+        is_first
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -50,7 +57,7 @@ impl Repeats {
     }
 
     /// The summaries that are due by this time, or all. A fault that has not come for a whole interval is forgotten.
-    pub fn sum_up(&mut self, due_by: Option<Instant>) -> Vec<(Level, String)> {
+    pub fn summarize(&mut self, due_by: Option<Instant>) -> Vec<(Level, String)> {
         let mut lines = Vec::new();
         for faults in self.faults.values_mut() {
             faults.retain(|key, fault| {
@@ -79,7 +86,7 @@ mod tests {
 
     #[track_caller]
     fn note(repeats: &mut Repeats, now: Instant, key: u32) -> bool {
-        repeats.is_news(now, Location::caller(), key, Level::WARN, format_args!("fault {key}"))
+        repeats.is_first(now, Location::caller(), key, Level::WARN, format_args!("fault {key}"))
     }
 
     #[test]
@@ -88,10 +95,10 @@ mod tests {
         let fault = |repeats: &mut Repeats, now| note(repeats, now, 1);
         assert_eq!([(); 4].map(|()| fault(&mut repeats, start)), [true, false, false, false]);
         assert_eq!(repeats.next_due(), Some(start + INTERVAL));
-        assert_eq!(repeats.sum_up(Some(start + INTERVAL / 2)), []);
+        assert_eq!(repeats.summarize(Some(start + INTERVAL / 2)), []);
         let summary = (Level::WARN, "3 more times in the last minute: fault 1".to_string());
-        assert_eq!(repeats.sum_up(Some(start + INTERVAL)), [summary]);
-        assert_eq!(repeats.sum_up(Some(start + 2 * INTERVAL)), []);
+        assert_eq!(repeats.summarize(Some(start + INTERVAL)), [summary]);
+        assert_eq!(repeats.summarize(Some(start + 2 * INTERVAL)), []);
         assert_eq!(repeats.next_due(), None);
         assert!(fault(&mut repeats, start + 2 * INTERVAL));
     }
@@ -99,9 +106,9 @@ mod tests {
     #[test]
     fn a_flood_of_keys_is_bounded_counted_and_hides_no_other_kind_of_fault() {
         let (mut repeats, start) = (Repeats::default(), Instant::now());
-        assert_eq!((0..1000).filter(|key| note(&mut repeats, start, *key)).count(), FAULTS_PER_PLACE);
+        assert_eq!((0..1000).filter(|key| note(&mut repeats, start, *key)).count(), FAULTS_PER_CALL_SITE);
         assert!(note(&mut repeats, start, 0));
         let summary = (Level::WARN, "968 other faults in the last minute, such as: fault 32".to_string());
-        assert_eq!(repeats.sum_up(None), [summary]);
+        assert_eq!(repeats.summarize(None), [summary]);
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, What, describe};
 use crate::engine::Heard;
 use crate::observe::text::Count;
-use crate::observe::{narrate, status};
+use crate::observe::{event_log, status};
 use crate::protocol::{Decoded, FrameDecoder, Framing, Hex, Replies, pdu};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Line {
             }
             What::Stray { heard, framing, raw } => {
                 let (text, pdu) = stray(*heard, *framing, raw);
-                (narrate::kind(*heard), text, None, pdu, Some(raw))
+                (event_log::kind(*heard), text, None, pdu, Some(raw))
             }
             What::Answer { event, unit, request, reply } => {
                 let answer = reply.as_ref().map_or("no answer".into(), |reply| describe::reply(Some(request), reply));

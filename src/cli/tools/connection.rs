@@ -15,7 +15,7 @@ const GATEWAY_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 #[command(group = clap::ArgGroup::new("way").required(true).args(["device", "connect"]))]
-pub struct Target {
+pub struct ConnectionFlags {
     /// Be the master on this serial port
     #[arg(long, value_name = "PATH", value_parser = parse::device)]
     device: Option<PathBuf>,
@@ -51,7 +51,7 @@ pub struct Target {
     direction_delay_after: Option<Duration>,
 }
 
-impl Target {
+impl ConnectionFlags {
     pub fn endpoint(&self) -> Endpoint {
         if let Some((host, port)) = self.connect.clone() {
             return Endpoint::Tcp { host, port, tls: None };

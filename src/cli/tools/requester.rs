@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::gateway::Gateway;
-use super::line::{Clues, Line};
-use super::trouble::Trouble;
+use super::error::RequestError;
+use super::line::{LineDiagnostics, LineRequester};
+use super::tcp::TcpRequester;
 use crate::cli::Failure;
 use crate::config::Endpoint;
 use crate::engine::BusSettings;
@@ -15,9 +15,9 @@ use crate::observe::text::Millis;
 use crate::protocol::{Framing, pdu};
 
 /// After its link has broken, the next request opens it again.
-pub enum Master {
-    Line(Box<Line>),
-    Gateway(Gateway),
+pub enum Requester {
+    Line(Box<LineRequester>),
+    Tcp(TcpRequester),
 }
 
 #[derive(Debug)]
@@ -32,13 +32,13 @@ pub enum Answer {
     Jammed,
 }
 
-impl Master {
+impl Requester {
     pub async fn open(endpoint: Endpoint, settings: BusSettings) -> Result<Self, Failure> {
         match endpoint {
             Endpoint::Tcp { host, port, .. } if settings.framing == Framing::Mbap => {
-                Gateway::open(host, port, settings.defaults.timeout).await.map(Self::Gateway).map_err(io::Error::other)
+                TcpRequester::open(host, port, settings.defaults.timeout).await.map(Self::Tcp).map_err(io::Error::other)
             }
-            endpoint => Line::open(endpoint, settings).await.map(|line| Self::Line(Box::new(line))),
+            endpoint => LineRequester::open(endpoint, settings).await.map(|line| Self::Line(Box::new(line))),
         }
         .map_err(Failure::runtime)
     }
@@ -46,22 +46,22 @@ impl Master {
     pub async fn ask(&mut self, unit: u8, request: &[u8]) -> io::Result<Answer> {
         match self {
             Self::Line(line) => line.ask(unit, request).await,
-            Self::Gateway(gateway) => gateway.ask(unit, request).await,
+            Self::Tcp(tcp) => tcp.ask(unit, request).await,
         }
     }
 
     /// The reply, or `None` after a broadcast.
-    pub async fn exchange(&mut self, unit: u8, request: &[u8]) -> Result<Option<Bytes>, Trouble> {
-        self.take_clues();
+    pub async fn exchange(&mut self, unit: u8, request: &[u8]) -> Result<Option<Bytes>, RequestError> {
+        self.take_diagnostics();
         match self.ask(unit, request).await {
             Ok(Answer::Reply { pdu, .. }) => match pdu::exception_code(&pdu) {
-                Some(code) => Err(Trouble::exception(unit, request, code)),
+                Some(code) => Err(RequestError::exception(unit, request, code)),
                 None => Ok(Some(pdu)),
             },
             Ok(Answer::Broadcast) => Ok(None),
-            Ok(Answer::Unanswered(why)) => Err(Trouble::unanswered(request, &format!("unit {unit} {why}"))),
-            Ok(Answer::Jammed) => Err(Trouble::jammed()),
-            Err(error) => Err(Trouble::unanswered(request, &error.to_string())),
+            Ok(Answer::Unanswered(why)) => Err(RequestError::unanswered(request, &format!("unit {unit} {why}"))),
+            Ok(Answer::Jammed) => Err(RequestError::jammed()),
+            Err(error) => Err(RequestError::unanswered(request, &error.to_string())),
         }
     }
 
@@ -76,15 +76,15 @@ impl Master {
     pub async fn listen(&mut self, duration: Duration) -> io::Result<()> {
         match self {
             Self::Line(line) => line.listen(duration).await,
-            Self::Gateway(_) => Ok(()),
+            Self::Tcp(_) => Ok(()),
         }
     }
 
     /// What has been heard besides replies, since the last call.
-    pub fn take_clues(&mut self) -> Clues {
+    pub fn take_diagnostics(&mut self) -> LineDiagnostics {
         match self {
-            Self::Line(line) => std::mem::take(&mut line.clues),
-            Self::Gateway(_) => Clues::default(),
+            Self::Line(line) => std::mem::take(&mut line.diagnostics),
+            Self::Tcp(_) => LineDiagnostics::default(),
         }
     }
 

@@ -12,29 +12,29 @@ use crate::config::{DEFAULT_HTTP, parse};
 use crate::observe::Status;
 
 /// For a connection, and for each read. The feed has a heartbeat well within this.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_LINE: u64 = 64 * 1024;
 const MOST_HEADERS: usize = 100;
 const MOST_FAULTS: usize = 20;
 const LONGEST_STATUS: u64 = 32 * 1024 * 1024;
 
 #[derive(Clone, clap::Args)]
-pub struct Gateway {
+pub struct HttpClient {
     /// Where the gateway serves HTTP: `bind` in its [http] section
     #[arg(long, value_name = "HOST:PORT", default_value_t)]
-    http: Address,
+    http: HttpAddress,
 }
 
 #[derive(Clone)]
-struct Address(String, u16);
+struct HttpAddress(String, u16);
 
-impl Default for Address {
+impl Default for HttpAddress {
     fn default() -> Self {
         Self(DEFAULT_HTTP.ip().to_string(), DEFAULT_HTTP.port())
     }
 }
 
-impl FromStr for Address {
+impl FromStr for HttpAddress {
     type Err = String;
 
     /// Also takes the address as a browser shows it.
@@ -46,29 +46,29 @@ impl FromStr for Address {
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for HttpAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(host, port) = self;
         if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
     }
 }
 
-impl fmt::Display for Gateway {
+impl fmt::Display for HttpClient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.http.fmt(f)
     }
 }
 
-impl Gateway {
+impl HttpClient {
     pub fn at(address: SocketAddr) -> Self {
-        Self { http: Address(address.ip().to_string(), address.port()) }
+        Self { http: HttpAddress(address.ip().to_string(), address.port()) }
     }
 
     /// The status, and its JSON as it came.
     pub fn status(&self) -> Result<(Status, String), Failure> {
         let mut json = String::new();
         self.get("/status")?.take(LONGEST_STATUS).read_to_string(&mut json).map_err(|error| self.lost(&error))?;
-        Ok((serde_json::from_str(&json).map_err(|error| self.is_foreign(error))?, json))
+        Ok((serde_json::from_str(&json).map_err(|error| self.not_a_modgate(error))?, json))
     }
 
     /// The body of a successful response. In HTTP/1.0 it has no chunks, and ends with the connection.
@@ -101,7 +101,7 @@ impl Gateway {
                 let faults: String = lines.map(|line| format!("\n  {}", Printable(line))).collect();
                 Err(Failure::Runtime(format!("{self} reports a fault:{faults}")))
             }
-            _ => Err(self.is_foreign(format_args!("it answered {status:?}"))),
+            _ => Err(self.not_a_modgate(format_args!("it answered {status:?}"))),
         }
     }
 
@@ -109,7 +109,7 @@ impl Gateway {
         Failure::Runtime(format!("lost the gateway at {self}: {error}"))
     }
 
-    pub fn is_foreign(&self, why: impl fmt::Display) -> Failure {
+    pub fn not_a_modgate(&self, why: impl fmt::Display) -> Failure {
         let why = Printable(why);
         Failure::Runtime(format!("{self} is not a modgate of this version: {why}. Check the address in --http"))
     }
@@ -117,10 +117,10 @@ impl Gateway {
     fn send(&self, path: &str) -> io::Result<BufReader<TcpStream>> {
         let mut stream = Err(io::Error::other("the name has no address"));
         for address in (&*self.http.0, self.http.1).to_socket_addrs()? {
-            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, PATIENCE));
+            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
         }
         let mut stream = stream?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         // The gateway shows its traffic only to those who ask for it by address.
         let peer = stream.peer_addr()?;
         let request = format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", SocketAddr::new(peer.ip(), peer.port()));
@@ -137,7 +137,7 @@ pub fn read_line(reader: &mut impl BufRead) -> io::Result<String> {
         Ok(size) if size as u64 == LONGEST_LINE => Err(io::Error::other("it sent an endless line")),
         Ok(_) => Err(io::Error::other("it closed the connection")),
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-            Err(io::Error::other(format!("nothing came for {} s", PATIENCE.as_secs())))
+            Err(io::Error::other(format!("nothing came for {} s", TIMEOUT.as_secs())))
         }
         Err(error) => Err(error),
     }

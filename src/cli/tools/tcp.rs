@@ -9,7 +9,7 @@ use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::prelude::SlaveContext;
 use tokio_modbus::{Error, Request, Response, Slave};
 
-use super::master::Answer;
+use super::requester::Answer;
 use super::value::pack_bits;
 use crate::link::{self, OpenError};
 use crate::observe::text::Millis;
@@ -18,7 +18,7 @@ use crate::protocol::{matching, pdu};
 /// How long a gateway has to refuse or acknowledge a broadcast. Most say nothing.
 const BROADCAST_WAIT: Duration = Duration::from_secs(1);
 
-pub struct Gateway {
+pub struct TcpRequester {
     host: String,
     port: u16,
     timeout: Duration,
@@ -31,7 +31,7 @@ struct Connection {
     socket: Option<Socket>,
 }
 
-impl Gateway {
+impl TcpRequester {
     pub async fn open(host: String, port: u16, timeout: Duration) -> Result<Self, OpenError> {
         Ok(Self { idle: Some(Connection::open(&host, port).await?), host, port, timeout })
     }
@@ -57,7 +57,7 @@ impl Gateway {
             }
             Ok(Err(_)) => Bytes::new(),
             Err(_) if is_broadcast => {
-                connection.end_politely();
+                connection.close_without_reset();
                 return Ok(Answer::Broadcast);
             }
             Err(_) => {
@@ -74,9 +74,9 @@ impl Gateway {
     }
 }
 
-impl Drop for Gateway {
+impl Drop for TcpRequester {
     fn drop(&mut self) {
-        self.idle.iter().for_each(Connection::end_politely);
+        self.idle.iter().for_each(Connection::close_without_reset);
     }
 }
 
@@ -95,7 +95,7 @@ impl Connection {
     }
 
     /// Any other end is a reset, which tells a gateway not to send what it still has queued for us.
-    fn end_politely(&self) {
+    fn close_without_reset(&self) {
         self.socket.iter().for_each(|socket| drop(socket.set_linger(None)));
     }
 }

@@ -10,7 +10,7 @@ use crate::config::parse::Parsed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Table {
+pub enum DataTable {
     Coil,
     Discrete,
     Input,
@@ -18,8 +18,8 @@ pub enum Table {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub struct Place {
-    pub table: Table,
+pub struct DataAddress {
+    pub table: DataTable,
     /// As on the wire: from 0.
     pub address: u16,
 }
@@ -27,7 +27,7 @@ pub struct Place {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Place (addresses count from 0, in decimal or as 0x1F)")]
 #[group(id = "place", multiple = false)]
-pub struct PlaceFlags {
+pub struct DataAddressFlags {
     /// A holding register
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     holding: Option<u16>,
@@ -43,27 +43,30 @@ pub struct PlaceFlags {
     /// A manual's number of five or six digits, counted from 1: 00001 is coil 0, 10001 discrete input 0, 30001 input
     /// register 0, and 40001 or 400001 holding register 0
     #[arg(long, value_name = "40001", value_parser = reference)]
-    reference: Option<Place>,
+    reference: Option<DataAddress>,
 }
 
-impl PlaceFlags {
-    pub fn given(&self) -> Option<Place> {
+impl DataAddressFlags {
+    pub fn given(&self) -> Option<DataAddress> {
         let addresses = [
-            (Table::Holding, self.holding),
-            (Table::Input, self.input),
-            (Table::Coil, self.coil),
-            (Table::Discrete, self.discrete),
+            (DataTable::Holding, self.holding),
+            (DataTable::Input, self.input),
+            (DataTable::Coil, self.coil),
+            (DataTable::Discrete, self.discrete),
         ];
-        addresses.into_iter().find_map(|(table, address)| Some(Place { table, address: address? })).or(self.reference)
+        addresses
+            .into_iter()
+            .find_map(|(table, address)| Some(DataAddress { table, address: address? }))
+            .or(self.reference)
     }
 
-    pub fn required(&self) -> Result<Place, Failure> {
+    pub fn required(&self) -> Result<DataAddress, Failure> {
         let missing = "say where, with --holding, --input, --coil or --discrete and an address, or --reference 40001";
         self.given().ok_or_else(|| Failure::usage(missing))
     }
 }
 
-impl Table {
+impl DataTable {
     pub fn holds_bits(self) -> bool {
         matches!(self, Self::Coil | Self::Discrete)
     }
@@ -84,8 +87,8 @@ impl Table {
     }
 }
 
-impl Place {
-    /// The place `offset` further on, which [`Place::check_span`] has shown to exist.
+impl DataAddress {
+    /// The place `offset` further on, which [`DataAddress::check_span`] has shown to exist.
     pub fn plus(self, offset: usize) -> Self {
         Self { address: self.address + offset as u16, ..self }
     }
@@ -99,10 +102,10 @@ impl Place {
 
     pub fn read_request(self, quantity: u16) -> Vec<u8> {
         let function = match self.table {
-            Table::Coil => 1,
-            Table::Discrete => 2,
-            Table::Holding => 3,
-            Table::Input => 4,
+            DataTable::Coil => 1,
+            DataTable::Discrete => 2,
+            DataTable::Holding => 3,
+            DataTable::Input => 4,
         };
         [&[function], &self.address.to_be_bytes()[..], &quantity.to_be_bytes()].concat()
     }
@@ -112,7 +115,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Table {
+impl fmt::Display for DataTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Coil => "coil",
@@ -123,7 +126,7 @@ impl fmt::Display for Table {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for DataAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.table, self.address)
     }
@@ -135,15 +138,15 @@ fn address(text: &str) -> Parsed<u16> {
     })
 }
 
-fn reference(text: &str) -> Parsed<Place> {
-    let place = || {
-        let tables = [Table::Coil, Table::Discrete, Table::Input, Table::Holding];
+fn reference(text: &str) -> Parsed<DataAddress> {
+    let start = || {
+        let tables = [DataTable::Coil, DataTable::Discrete, DataTable::Input, DataTable::Holding];
         let table = tables.into_iter().find(|table| text.starts_with(table.digit()))?;
         let is_well_formed = (5..=6).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_digit());
         let number: u32 = text[1..].parse().ok().filter(|_| is_well_formed)?;
-        Some(Place { table, address: number.checked_sub(1)?.try_into().ok()? })
+        Some(DataAddress { table, address: number.checked_sub(1)?.try_into().ok()? })
     };
-    place().ok_or_else(|| {
+    start().ok_or_else(|| {
         format!(
             "{text:?} is not a reference: 0, 1, 3 or 4 for the table, then four or five digits that count from 1, as \
              in 40001. For a plain address, use --holding, --input, --coil or --discrete"
@@ -158,15 +161,15 @@ mod tests {
     #[test]
     fn references_count_from_one_in_five_or_six_digits() {
         for (text, table, address) in [
-            ("00001", Table::Coil, 0),
-            ("10010", Table::Discrete, 9),
-            ("39999", Table::Input, 9998),
-            ("40001", Table::Holding, 0),
-            ("410000", Table::Holding, 9999),
-            ("465536", Table::Holding, 65535),
+            ("00001", DataTable::Coil, 0),
+            ("10010", DataTable::Discrete, 9),
+            ("39999", DataTable::Input, 9998),
+            ("40001", DataTable::Holding, 0),
+            ("410000", DataTable::Holding, 9999),
+            ("465536", DataTable::Holding, 65535),
         ] {
-            assert_eq!(reference(text), Ok(Place { table, address }));
-            assert_eq!(Place { table, address }.reference(), text);
+            assert_eq!(reference(text), Ok(DataAddress { table, address }));
+            assert_eq!(DataAddress { table, address }.reference(), text);
         }
         assert_eq!(reference("400001"), reference("40001"));
     }

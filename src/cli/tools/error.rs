@@ -8,13 +8,13 @@ use crate::protocol::pdu::{self, ExceptionCode};
 const UNCERTAIN: &str = "The write may or may not have been carried out: read it back before you repeat it";
 
 #[derive(Debug, Serialize)]
-pub struct Trouble {
+pub struct RequestError {
     pub error: String,
     /// The code, if the answer was an exception.
     pub exception: Option<u8>,
 }
 
-impl Trouble {
+impl RequestError {
     pub fn exception(unit: u8, request: &[u8], code: u8) -> Self {
         let (exception, address) = (ExceptionCode::new(code), pdu::word(request, 1).unwrap_or(0));
         let advice = match exception {
@@ -42,11 +42,11 @@ impl Trouble {
             ExceptionCode::Custom(_) => "The code is the vendor's own; see the slave's manual",
         };
         let error = format!("unit {unit}: exception {code:02X}, {}. {advice}", exception.to_string().to_lowercase());
-        let trouble = match exception {
+        let failure = match exception {
             ExceptionCode::GatewayTargetDevice => Self::unanswered(request, &error),
             _ => Self { error, exception: None },
         };
-        Self { exception: Some(code), ..trouble }
+        Self { exception: Some(code), ..failure }
     }
 
     pub fn unanswered(request: &[u8], why: &str) -> Self {
@@ -63,7 +63,7 @@ impl Trouble {
     }
 
     /// With what was learned while the line was being left.
-    pub fn into_failure(self, afterword: Option<String>) -> Failure {
-        Failure::Runtime([Some(self.error), afterword].into_iter().flatten().collect::<Vec<_>>().join(". "))
+    pub fn into_failure(self, late_reply_note: Option<String>) -> Failure {
+        Failure::Runtime([Some(self.error), late_reply_note].into_iter().flatten().collect::<Vec<_>>().join(". "))
     }
 }

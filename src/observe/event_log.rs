@@ -18,7 +18,7 @@ macro_rules! fault {
 }
 
 pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
-    let voice = Voice { bus, settings };
+    let logger = EventLogger { bus, settings };
     match event {
         Event::Sent(sent) => {
             debug!(
@@ -28,13 +28,13 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
                 if sent.is_retry { " again" } else { "" }
             );
         }
-        Event::AttemptEnded(attempt) => voice.attempt_ended(attempt),
-        Event::Heard { what, raw } => voice.heard(*what, raw),
-        Event::Health { address, online } => voice.health(*address, *online),
+        Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
+        Event::Heard { what, raw } => logger.heard(*what, raw),
+        Event::Health { address, online } => logger.health(*address, *online),
         Event::EchoLearned(echoes) => {
             debug!("bus {bus}: the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });
         }
-        Event::Finished(finished) => voice.finished(finished),
+        Event::Finished(finished) => logger.finished(finished),
         Event::Busy { .. } => {}
     }
 }
@@ -62,12 +62,12 @@ pub fn kind(heard: Heard) -> &'static str {
     }
 }
 
-struct Voice<'a> {
+struct EventLogger<'a> {
     bus: &'a str,
     settings: &'a BusSettings,
 }
 
-impl Voice<'_> {
+impl EventLogger<'_> {
     fn slave(&self, address: u8) -> SlaveName<'_> {
         SlaveName(address, self.settings.slave(address).name.as_deref())
     }
@@ -143,7 +143,12 @@ impl Voice<'_> {
 
     fn finished(&self, finished: &Finished) {
         let (bus, client) = (self.bus, &finished.request.client);
-        debug!("bus {bus}: {} ended as {} after {:?}", Asked(finished), finished.outcome.label(), finished.duration);
+        debug!(
+            "bus {bus}: {} ended as {} after {:?}",
+            RequestSummary(finished),
+            finished.outcome.label(),
+            finished.duration
+        );
         match finished.outcome {
             Outcome::Busy => fault!(
                 bus,
@@ -162,31 +167,31 @@ impl Voice<'_> {
 
 /// For a request that never reached a bus.
 pub fn refusal(listener: &Listener, finished: &Finished) {
-    let (name, request, asked) = (&listener.name, &finished.request, Asked(finished));
+    let (name, request, summary) = (&listener.name, &finished.request, RequestSummary(finished));
     let host = request.client.address.map(|address| address.ip());
     let key = (name, host, request.unit);
     match finished.outcome {
         Outcome::NoPath => {
-            let cure = NoRoute { listener, unit: request.unit, is_read: pdu::is_read(&request.pdu) };
-            fault!((key, cure.is_read), "listener {name}: {asked} got exception 0A. {cure}");
+            let advice = NoRoute { listener, unit: request.unit, is_read: pdu::is_read(&request.pdu) };
+            fault!((key, advice.is_read), "listener {name}: {summary} got exception 0A. {advice}");
         }
         Outcome::Denied => fault!(
             key,
-            "listener {name}: {asked} got exception 01, because {} does not allow it",
+            "listener {name}: {summary} got exception 01, because {} does not allow it",
             if listener.routes.access.read_only { "read_only or a rule" } else { "the listener's set of rules" }
         ),
         Outcome::Invalid => fault!(
             key,
-            "listener {name}: {asked} is malformed and was not sent; check the client's protocol and framing, or \
+            "listener {name}: {summary} is malformed and was not sent; check the client's protocol and framing, or \
              set lenient = true for a slave that expects such requests"
         ),
-        outcome => fault!(key, "listener {name}: {asked} was not sent ({})", outcome.label()),
+        outcome => fault!(key, "listener {name}: {summary} was not sent ({})", outcome.label()),
     }
 }
 
-struct Asked<'a>(&'a Finished);
+struct RequestSummary<'a>(&'a Finished);
 
-impl fmt::Display for Asked<'_> {
+impl fmt::Display for RequestSummary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let request = &self.0.request;
         let function = request.pdu.first().unwrap_or(&0);
