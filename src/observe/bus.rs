@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::counters::{BusCounters, Requests};
-use super::findings::{self, Announcer, Finding};
+use super::findings::{self, Finding, FindingLog};
 use super::hosts::Hosts;
 use super::recent::Recent;
 use super::status::{BusStatus, Clients};
@@ -17,16 +17,16 @@ use crate::protocol::{Framing, LineSettings};
 
 /// The handle through which the task of a bus reports.
 #[derive(Clone)]
-pub struct BusObserver(Arc<Mutex<Watched>>);
+pub struct BusObserver(Arc<Mutex<Recorder>>);
 
-struct Watched {
+struct Recorder {
     state: BusState,
     recent: Recent,
-    /// By their listener's place in `origins`.
+    /// By their listener's index in `listeners`.
     hosts: Hosts<usize>,
     /// The listeners that the last reload removed. A write of theirs that was on the wire is still audited.
     removed: Vec<Arc<Listener>>,
-    announcer: Announcer,
+    finding_log: FindingLog,
     tap: Tap,
 }
 
@@ -40,16 +40,16 @@ pub(super) struct BusState {
     pub queue_depth: usize,
     pub offline: BTreeSet<u8>,
     pub counters: BusCounters,
-    pub origins: Vec<Origin>,
+    pub listeners: Vec<BusListener>,
 }
 
 /// A listener, as one bus sees it.
 #[derive(Clone)]
-pub(super) struct Origin {
-    pub listener: Arc<Listener>,
+pub(super) struct BusListener {
+    pub config: Arc<Listener>,
     pub requests: Requests,
     /// Its broadcasts get no reply, and this is the first of the buses that they go to.
-    pub watches_broadcasts: bool,
+    pub reports_broadcasts: bool,
 }
 
 /// What the status and the findings need.
@@ -69,17 +69,24 @@ impl BusObserver {
             queue_depth: 0,
             offline: BTreeSet::new(),
             counters: BusCounters::default(),
-            origins: Vec::new(),
+            listeners: Vec::new(),
         };
-        let (recent, hosts, removed, announcer) = Default::default();
-        Self(Arc::new(Mutex::new(Watched { state, recent, hosts, removed, announcer, tap: Tap::new(name, traffic) })))
+        let (recent, hosts, removed, finding_log) = Default::default();
+        Self(Arc::new(Mutex::new(Recorder {
+            state,
+            recent,
+            hosts,
+            removed,
+            finding_log,
+            tap: Tap::new(name, traffic),
+        })))
     }
 
     pub fn record(&self, now: Instant, event: &Event) {
-        let mut watched = lock(&self.0);
-        watched.record(now, event);
-        if watched.announcer.is_due(now, is_evidence(event)) {
-            watched.review(now);
+        let mut recorder = lock(&self.0);
+        recorder.record(now, event);
+        if recorder.finding_log.is_due(now, is_fault(event)) {
+            recorder.review(now);
         }
     }
 
@@ -104,29 +111,29 @@ impl BusObserver {
         event_log::uart_errors(&state.name, parity + framing, overrun);
     }
 
-    /// `place` is this bus's in the configuration. Evidence that was gathered under other settings is dropped, so
+    /// `index` is this bus's in the configuration. Evidence that was gathered under other settings is dropped, so
     /// that a finding goes as soon as its advice has been followed.
-    pub(super) fn configure(&self, place: usize, settings: &BusSettings, listeners: &[Arc<Listener>]) {
-        let Watched { state, recent, hosts, removed, .. } = &mut *lock(&self.0);
+    pub(super) fn configure(&self, index: usize, settings: &BusSettings, listeners: &[Arc<Listener>]) {
+        let Recorder { state, recent, hosts, removed, .. } = &mut *lock(&self.0);
         if *state.settings != *settings {
             state.settings = Arc::new(settings.clone());
             *recent = Recent::default();
         }
-        let mut old = std::mem::take(&mut state.origins);
-        if !old.iter().map(|origin| &origin.listener.name).eq(listeners.iter().map(|listener| &listener.name)) {
+        let mut old = std::mem::take(&mut state.listeners);
+        if !old.iter().map(|entry| &entry.config.name).eq(listeners.iter().map(|listener| &listener.name)) {
             *hosts = Hosts::default();
         }
-        state.origins.extend(listeners.iter().map(|listener| {
-            let kept = old.iter_mut().find(|origin| origin.listener.name == listener.name);
+        state.listeners.extend(listeners.iter().map(|listener| {
+            let kept = old.iter_mut().find(|entry| entry.config.name == listener.name);
             let routes = &listener.routes;
-            Origin {
-                listener: listener.clone(),
-                requests: kept.map(|origin| std::mem::take(&mut origin.requests)).unwrap_or_default(),
-                watches_broadcasts: routes.broadcast == Broadcast::Silent
-                    && routes.broadcast_buses.first() == Some(&place),
+            BusListener {
+                config: listener.clone(),
+                requests: kept.map(|entry| std::mem::take(&mut entry.requests)).unwrap_or_default(),
+                reports_broadcasts: routes.broadcast == Broadcast::Silent
+                    && routes.broadcast_buses.first() == Some(&index),
             }
         }));
-        *removed = old.into_iter().map(|origin| origin.listener).collect();
+        *removed = old.into_iter().map(|entry| entry.config).collect();
         removed.retain(|old| listeners.iter().all(|listener| listener.name != old.name));
     }
 
@@ -141,28 +148,28 @@ impl BusObserver {
 
     pub(super) fn snapshot(&self, now: Instant) -> BusState {
         let mut copy = lock(&self.0).state.clone();
-        copy.counters.tidy(now, &copy.settings);
+        copy.counters.expire(now, &copy.settings);
         copy
     }
 
     /// Its part of the status.
     pub(super) fn report(&self, now: Instant, findings: &mut Vec<Finding>, clients: &mut Clients) -> BusStatus {
         let (mut state, recent, hosts) = {
-            let watched = lock(&self.0);
-            (watched.state.clone(), watched.recent.clone(), watched.hosts.clone())
+            let recorder = lock(&self.0);
+            (recorder.state.clone(), recorder.recent.clone(), recorder.hosts.clone())
         };
-        state.counters.tidy(now, &state.settings);
+        state.counters.expire(now, &state.settings);
         let view = BusView { state: &state, recent: &recent, hosts: &hosts };
         let found = findings::of_bus(view, now);
         // The last events of a burst may not have been reviewed, and the log is to have whatever the status shows.
-        lock(&self.0).announcer.announce(now, &found);
+        lock(&self.0).finding_log.update(now, &found);
         findings.extend(found);
-        clients.add_usage(&hosts, now, |origin| state.origins[*origin].listener.name.clone());
+        clients.add_usage(&hosts, now, |entry| state.listeners[*entry].config.name.clone());
         BusStatus::new(view, now)
     }
 }
 
-impl Watched {
+impl Recorder {
     fn record(&mut self, now: Instant, event: &Event) {
         let state = &mut self.state;
         state.counters.record(now, event, &state.settings);
@@ -173,17 +180,17 @@ impl Watched {
             Event::Health { address, online: true } => _ = state.offline.remove(address),
             Event::Health { address, online: false } => _ = state.offline.insert(*address),
             Event::Busy { client: Some(client), duration } => {
-                if let Some(place) = state.origin_of(client) {
-                    self.hosts.took_line(now, place, client, *duration);
+                if let Some(index) = state.listener_index(client) {
+                    self.hosts.count_bus_time(now, index, client, *duration);
                 }
             }
             Event::Finished(finished) => {
                 let client = &finished.request.client;
-                if let Some(place) = state.origin_of(client) {
-                    let origin = &mut state.origins[place];
-                    origin.requests.count(finished);
-                    self.hosts.finished(now, place, finished);
-                    audit::request(&origin.listener, Some(&state.name), finished);
+                if let Some(index) = state.listener_index(client) {
+                    let entry = &mut state.listeners[index];
+                    entry.requests.count(finished);
+                    self.hosts.finished(now, index, finished);
+                    audit::request(&entry.config, Some(&state.name), finished);
                 } else if let Some(listener) = self.removed.iter().find(|listener| listener.name == client.listener) {
                     audit::request(listener, Some(&state.name), finished);
                 }
@@ -193,22 +200,22 @@ impl Watched {
     }
 
     fn review(&mut self, now: Instant) {
-        self.recent.tidy(now);
-        self.hosts.tidy(now);
+        self.recent.expire(now);
+        self.hosts.expire(now);
         let view = BusView { state: &self.state, recent: &self.recent, hosts: &self.hosts };
-        self.announcer.announce(now, &findings::of_bus(view, now));
+        self.finding_log.update(now, &findings::of_bus(view, now));
     }
 }
 
 impl BusState {
     /// A client's name for its listener is mostly the very pointer that is here, which compares at once.
-    fn origin_of(&self, client: &Client) -> Option<usize> {
-        self.origins.iter().position(|origin| origin.listener.name == client.listener)
+    fn listener_index(&self, client: &Client) -> Option<usize> {
+        self.listeners.iter().position(|entry| entry.config.name == client.listener)
     }
 }
 
 /// Whether this event may complete a finding. An echo comes with every request, so it waits for the next review.
-fn is_evidence(event: &Event) -> bool {
+fn is_fault(event: &Event) -> bool {
     match event {
         Event::AttemptEnded(attempt) => matches!(attempt.end, AttemptEnd::Timeout | AttemptEnd::Damaged),
         Event::Heard { what, .. } => !matches!(what, Heard::Reply { .. } | Heard::Echo | Heard::Noise),

@@ -100,7 +100,7 @@ impl BusCounters {
     }
 
     /// Gives every configured slave its series, and takes them from those that are to be forgotten.
-    pub fn tidy(&mut self, now: Instant, settings: &BusSettings) {
+    pub fn expire(&mut self, now: Instant, settings: &BusSettings) {
         self.slaves.retain(|address, slave| !slave.is_stale(now) || settings.slaves.contains_key(address));
         for address in settings.slaves.keys() {
             self.slaves.entry(*address).or_default();

@@ -12,7 +12,7 @@ use super::window::Window;
 use crate::engine::{Client, Finished, Outcome};
 
 /// In one table. Further hosts are left out until one has been idle for a whole window.
-const MOST: usize = 128;
+const MAX_ENTRIES: usize = 128;
 /// A client that gets no reply waits about this long before it tries again.
 const RETRY_GAPS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(15);
 
@@ -80,19 +80,19 @@ impl<K: Ord> Hosts<K> {
         }
     }
 
-    pub fn took_line(&mut self, now: Instant, key: K, client: &Client, duration: Duration) {
+    pub fn count_bus_time(&mut self, now: Instant, key: K, client: &Client, duration: Duration) {
         if let Some(activity) = self.activity(now, client, key) {
             activity.window.at(now).bus_time += duration;
         }
     }
 
-    pub fn tidy(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Instant) {
         self.0.retain(|_, activity| !activity.window.is_empty(now));
     }
 
     fn activity(&mut self, now: Instant, client: &Client, key: K) -> Option<&mut Activity> {
         let key = (Host::of(client), key);
-        if self.0.len() >= MOST && !self.0.contains_key(&key) {
+        if self.0.len() >= MAX_ENTRIES && !self.0.contains_key(&key) {
             return None;
         }
         Some(self.0.entry(key).or_insert_with(|| Box::new(Activity { window: Window::new(now), broadcast: None })))

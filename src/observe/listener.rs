@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::counters::Requests;
-use super::findings::{self, Announcer, Finding};
+use super::findings::{self, Finding, FindingLog};
 use super::hosts::{Host, Hosts};
 use super::status::{Clients, ListenerStatus};
 use super::traffic::Traffic;
@@ -22,16 +22,16 @@ pub(super) const REFUSED: [&str; 3] = ["not_allowed", "full", "tls"];
 
 /// The handle through which a listener and its connections report.
 #[derive(Clone)]
-pub struct ListenerObserver(Arc<Mutex<Watched>>);
+pub struct ListenerObserver(Arc<Mutex<Recorder>>);
 
 #[derive(Default)]
-struct Watched {
+struct Recorder {
     state: ListenerState,
     connections: BTreeMap<Host, u64>,
     refusals: Hosts<()>,
     /// By unit, and by whether the request was a read.
     unrouted: Hosts<(u8, bool)>,
-    announcer: Announcer,
+    finding_log: FindingLog,
     traffic: Traffic,
 }
 
@@ -61,18 +61,18 @@ impl ListenerState {
 impl ListenerObserver {
     pub(super) fn new(name: Arc<str>, traffic: Traffic) -> Self {
         let state = ListenerState { name, ..ListenerState::default() };
-        Self(Arc::new(Mutex::new(Watched { state, traffic, ..Watched::default() })))
+        Self(Arc::new(Mutex::new(Recorder { state, traffic, ..Recorder::default() })))
     }
 
     pub fn opened(&self, client: &Arc<Client>) {
-        let mut watched = lock(&self.0);
-        watched.state.connections += 1;
-        *watched.connections.entry(Host::of(client)).or_default() += 1;
+        let mut recorder = lock(&self.0);
+        recorder.state.connections += 1;
+        *recorder.connections.entry(Host::of(client)).or_default() += 1;
         tracing::debug!("listener {}: {client} connected", client.listener);
     }
 
     pub fn closed(&self, client: &Client, reason: CloseReason) {
-        let Watched { state, connections, .. } = &mut *lock(&self.0);
+        let Recorder { state, connections, .. } = &mut *lock(&self.0);
         state.closed[reason as usize] += 1;
         if let Entry::Occupied(mut count) = connections.entry(Host::of(client)) {
             state.connections -= 1;
@@ -91,25 +91,25 @@ impl ListenerObserver {
 
     /// For a request that was refused before it reached a bus.
     pub fn finished(&self, now: Instant, bus: Option<&str>, finished: &Finished) {
-        let watched = &mut *lock(&self.0);
-        let (requests, name) = (&mut watched.state.requests, bus.unwrap_or_default());
-        let place = requests.iter().position(|(known, _)| **known == *name).unwrap_or_else(|| {
+        let recorder = &mut *lock(&self.0);
+        let (requests, name) = (&mut recorder.state.requests, bus.unwrap_or_default());
+        let index = requests.iter().position(|(known, _)| **known == *name).unwrap_or_else(|| {
             requests.push((name.into(), Requests::default()));
             requests.len() - 1
         });
-        requests[place].1.count(finished);
-        watched.traffic.answered(now, bus.map(|_| &requests[place].0), finished);
-        watched.refusals.finished(now, (), finished);
+        requests[index].1.count(finished);
+        recorder.traffic.answered(now, bus.map(|_| &requests[index].0), finished);
+        recorder.refusals.finished(now, (), finished);
         if finished.outcome == Outcome::NoPath {
             let request = &finished.request;
-            watched.unrouted.finished(now, (request.unit, pdu::is_read(&request.pdu)), finished);
+            recorder.unrouted.finished(now, (request.unit, pdu::is_read(&request.pdu)), finished);
         }
-        if let Some(config) = &watched.state.config {
+        if let Some(config) = &recorder.state.config {
             audit::request(config, bus, finished);
             event_log::refusal(config, finished);
         }
-        if watched.announcer.is_due(now, true) {
-            watched.review(now);
+        if recorder.finding_log.is_due(now, true) {
+            recorder.review(now);
         }
     }
 
@@ -129,7 +129,7 @@ impl ListenerObserver {
     }
 
     pub(super) fn configure(&self, listener: &Arc<Listener>, config: &Config) {
-        let Watched { state, unrouted, .. } = &mut *lock(&self.0);
+        let Recorder { state, unrouted, .. } = &mut *lock(&self.0);
         if state.config.replace(listener.clone()).is_some_and(|old| old.routes != listener.routes) {
             *unrouted = Hosts::default();
         }
@@ -148,9 +148,9 @@ impl ListenerObserver {
         clients: &mut Clients,
     ) -> Option<ListenerStatus> {
         let (state, connections, refusals) = {
-            let mut watched = lock(&self.0);
-            findings.extend(watched.review(now));
-            (watched.state.clone(), watched.connections.clone(), watched.refusals.clone())
+            let mut recorder = lock(&self.0);
+            findings.extend(recorder.review(now));
+            (recorder.state.clone(), recorder.connections.clone(), recorder.refusals.clone())
         };
         clients.add_connections(&state.name, &connections);
         clients.add_usage(&refusals, now, |()| state.name.clone());
@@ -158,13 +158,13 @@ impl ListenerObserver {
     }
 }
 
-impl Watched {
+impl Recorder {
     fn review(&mut self, now: Instant) -> Vec<Finding> {
-        self.refusals.tidy(now);
-        self.unrouted.tidy(now);
+        self.refusals.expire(now);
+        self.unrouted.expire(now);
         let findings = self.state.config.as_ref().map(|config| findings::of_listener(config, &self.unrouted, now));
         let findings = findings.unwrap_or_default();
-        self.announcer.announce(now, &findings);
+        self.finding_log.update(now, &findings);
         findings
     }
 }

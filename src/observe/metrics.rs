@@ -163,7 +163,7 @@ fn slaves(all: &Snapshot) -> impl Iterator<Item = (&BusState, &u8, &SlaveCounter
 }
 
 fn requests(all: &Snapshot, out: &mut Samples) {
-    let carried = all.buses.iter().flat_map(|b| b.origins.iter().map(|o| (&o.listener.name, &b.name, &o.requests)));
+    let carried = all.buses.iter().flat_map(|b| b.listeners.iter().map(|o| (&o.config.name, &b.name, &o.requests)));
     let refused = all.listeners.iter().flat_map(|l| l.requests.iter().map(|(bus, counts)| (&l.name, bus, counts)));
     let mut merged = BTreeMap::<_, u64>::new();
     for (listener, bus, counts) in carried.chain(refused) {

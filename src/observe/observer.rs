@@ -61,8 +61,8 @@ impl Observer {
         state.buses.retain(|name, _| config.buses.iter().any(|bus| bus.name == *name));
         state.listeners.retain(|name, _| config.listeners.iter().any(|listener| listener.name == *name));
         let listeners: Vec<_> = config.listeners.iter().cloned().map(Arc::new).collect();
-        for (place, bus) in config.buses.iter().enumerate() {
-            state.bus(&bus.name).configure(place, &bus.settings, &listeners);
+        for (index, bus) in config.buses.iter().enumerate() {
+            state.bus(&bus.name).configure(index, &bus.settings, &listeners);
         }
         for listener in &listeners {
             state.listener(&listener.name).configure(listener, config);

@@ -89,7 +89,7 @@ impl Recent {
         }
     }
 
-    pub fn tidy(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Instant) {
         self.slaves.retain(|_, slave| !slave.window.is_empty(now));
         if self.slaves.is_empty() {
             self.unanswered = Ratio::default();

@@ -47,7 +47,7 @@ fn status_shows_slaves_clients_traffic_and_findings() {
     let mut plant = Plant::new("", "[bus.line1.slave.1]\nname = 'boiler'");
     plant.slaves(|heard| if heard.address == 1 { heard.answer() } else { Vec::new() });
     plant.poll(&[1, 2], 10);
-    plant.watcher.link_up("port \u{1b}[2J");
+    plant.bus_observer.link_up("port \u{1b}[2J");
     let server = plant.serve();
     let text = run(&mut command("status", &server, &[])).with_status(0).stdout;
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");

@@ -70,12 +70,12 @@ fn healthz_fails_for_a_task_that_ended_unasked_and_during_a_stall() {
 fn readyz_names_each_link_that_is_down() {
     let plant = Plant::new("", "[listener.panel]\ndevice = '/dev/zero'\nunits = '1'");
     let server = plant.serve();
-    plant.watcher.link_down("unplugged");
+    plant.bus_observer.link_down("unplugged");
     let (code, text) = ask(&server, "GET /readyz");
     assert!(code == 503 && text.ends_with("bus line1: unplugged\nlistener panel: its port is not open\n"), "{text}");
     assert_eq!(["bus_up", "listener_up listener=panel"].map(|name| plant.metrics().get(name)), [Some(0.0); 2]);
     assert_eq!(ask(&server, "GET /healthz").0, 200);
-    plant.watcher.link_up("a port");
+    plant.bus_observer.link_up("a port");
     plant.observer.listener("panel").link(true);
     assert_eq!(ask(&server, "GET /readyz").0, 200);
 }

@@ -39,8 +39,8 @@ fn eventful_plant() -> Plant {
     plant.wait(SECOND);
     plant.ask(0, &pdu::write(0, 1));
     plant.ask(1, &[3, 0]);
-    plant.watcher.uart_errors(1, 2, 3);
-    plant.watcher.uart_errors(1, 0, 0);
+    plant.bus_observer.uart_errors(1, 2, 3);
+    plant.bus_observer.uart_errors(1, 0, 0);
     plant.observer.certificates(&[("/etc/a\u{1b}.pem".into(), UNIX_EPOCH + 1000 * SECOND)]);
     plant
 }

@@ -83,13 +83,13 @@ pub struct Plant {
     pub now: Instant,
     pub observer: Observer,
     pub config: Config,
-    pub watcher: BusObserver,
+    pub bus_observer: BusObserver,
     engine: Bus,
     slaves: Box<dyn FnMut(&Heard) -> Replies>,
     /// By the time of their last byte, and in the order in which they were planned.
     arrivals: BTreeMap<(Instant, u64), Vec<u8>>,
     last_byte: Instant,
-    serial: u64,
+    sequence: u64,
     open: usize,
     log: (Logger, Vec<u8>, DefaultGuard),
 }
@@ -105,12 +105,24 @@ impl Plant {
         logger.configure(&config.log);
 
         let observer = Observer::new(&config);
-        let (now, watcher) = (Instant::now(), observer.bus("line1"));
+        let (now, bus_observer) = (Instant::now(), observer.bus("line1"));
         let mut engine = Bus::new(now, config.buses[0].settings.clone());
         engine.handle_link(now, LinkState::Up);
-        watcher.link_up("a scripted line");
+        bus_observer.link_up("a scripted line");
         let (slaves, arrivals) = (Box::new(Heard::answer), BTreeMap::new());
-        Self { now, observer, config, watcher, engine, slaves, arrivals, last_byte: now, serial: 0, open: 0, log }
+        Self {
+            now,
+            observer,
+            config,
+            bus_observer,
+            engine,
+            slaves,
+            arrivals,
+            last_byte: now,
+            sequence: 0,
+            open: 0,
+            log,
+        }
     }
 
     pub fn slaves(&mut self, behaviour: impl FnMut(&Heard) -> Replies + 'static) {
@@ -126,10 +138,10 @@ impl Plant {
     /// Hands in a request, and lets no time pass.
     pub fn send(&mut self, client: &Arc<Client>, unit: u8, pdu: &[u8]) {
         let (listener, now) = (&self.config.listeners[0], self.now);
-        self.serial += 1;
+        self.sequence += 1;
         let request = |address| Request {
             client: client.clone(),
-            ticket: self.serial,
+            ticket: self.sequence,
             unit,
             address,
             pdu: pdu.to_vec().into(),
@@ -183,8 +195,8 @@ impl Plant {
 
     /// Puts bytes on the line, beginning this long from now.
     pub fn inject(&mut self, delay: Duration, bytes: Vec<u8>) {
-        self.serial += 1;
-        self.arrivals.insert((self.now + delay + self.wire_time(&bytes), self.serial), bytes);
+        self.sequence += 1;
+        self.arrivals.insert((self.now + delay + self.wire_time(&bytes), self.sequence), bytes);
     }
 
     pub fn status(&self) -> Status {
@@ -227,7 +239,7 @@ impl Plant {
         }
         while let Some(event) = self.engine.poll_event() {
             self.open -= usize::from(matches!(event, Event::Finished(_)));
-            self.watcher.record(now, &event);
+            self.bus_observer.record(now, &event);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Case, Finding, Subject};
+use super::{Evidence, Finding, Subject};
 use crate::config::Listener;
 use crate::observe::event_log::NoRoute;
 use crate::observe::hosts::Hosts;
@@ -15,32 +15,32 @@ const UNROUTED_TO_JUDGE: u64 = 3;
 /// For one listener. A client that sweeps all units would otherwise bury every other finding.
 const UNROUTED_SHOWN: usize = 10;
 
-pub fn saturated(case: &Case) -> Option<Finding> {
-    let (load, span) = case.bus.recent.load(case.now);
+pub fn saturated(bus: &Evidence) -> Option<Finding> {
+    let (load, span) = bus.view.recent.load(bus.now);
     if load < SATURATED || span < SUSTAINED {
         return None;
     }
-    let shares = case.bus.hosts.0.iter().map(|(key, activity)| {
-        let (usage, own_span) = activity.window.latest(case.now);
+    let shares = bus.view.hosts.0.iter().map(|(key, activity)| {
+        let (usage, own_span) = activity.window.latest(bus.now);
         (key, usage.bus_time.div_duration_f64(own_span.max(SUSTAINED)).min(load))
     });
-    let ((host, origin), share) = shares.max_by(|a, b| a.1.total_cmp(&b.1))?;
+    let ((host, index), share) = shares.max_by(|a, b| a.1.total_cmp(&b.1))?;
     let evidence = format!(
         "The line was taken for {:.0}% of the last {} s. The busiest client is {host} on listener {}, with {:.0}%.",
         load * 100.0,
         span.as_secs(),
-        case.bus.state.origins.get(*origin)?.listener.name,
+        bus.view.state.listeners.get(*index)?.config.name,
         share * 100.0
     );
     let advice = "Poll less often, read more registers in each request, raise baud, or set cache. Timeouts take \
                   the line too. To favour some clients, give them a listener with a higher weight.";
-    Some(case.finding("saturated", "the line is saturated", evidence, advice.into()))
+    Some(bus.finding("saturated", "the line is saturated", evidence, advice.into()))
 }
 
-pub fn repeated_broadcasts(case: &Case) -> impl Iterator<Item = Finding> {
-    case.bus.hosts.0.iter().filter_map(|((host, origin), activity)| {
-        let origin = case.bus.state.origins.get(*origin).filter(|origin| origin.watches_broadcasts)?;
-        let (listener, repeats) = (&origin.listener.name, activity.window.total(case.now).repeated_broadcasts);
+pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
+    bus.view.hosts.0.iter().filter_map(|((host, index), activity)| {
+        let listener = bus.view.state.listeners.get(*index).filter(|listener| listener.reports_broadcasts)?;
+        let (listener, repeats) = (&listener.config.name, activity.window.total(bus.now).repeated_broadcasts);
         (repeats > 0).then(|| Finding {
             kind: "repeated_broadcasts".into(),
             subject: Subject { listener: Some(listener.to_string()), client: Some(host.to_string()), ..<_>::default() },

@@ -50,39 +50,40 @@ impl fmt::Display for Finding {
 }
 
 /// The evidence of one bus, summed up.
-struct Case<'a> {
-    bus: BusView<'a>,
+struct Evidence<'a> {
+    view: BusView<'a>,
     now: Instant,
     line: LineTally,
-    slaves: Vec<Slave<'a>>,
+    slaves: Vec<SlaveEvidence<'a>>,
 }
 
-struct Slave<'a> {
+struct SlaveEvidence<'a> {
     address: u8,
     recent: &'a RecentSlave,
     tally: SlaveTally,
 }
 
-pub(super) fn of_bus(bus: BusView<'_>, now: Instant) -> Vec<Finding> {
-    let asked = bus.recent.slaves.iter().filter(|(_, recent)| !recent.window.is_empty(now));
-    let slaves = asked.map(|(address, recent)| Slave { address: *address, recent, tally: recent.window.total(now) });
-    let case = Case { bus, now, line: bus.recent.line_total(now), slaves: slaves.collect() };
-    let mut findings = Vec::from_iter(line::echo(&case).into_iter().chain(line::other_master(&case)));
+pub(super) fn of_bus(view: BusView<'_>, now: Instant) -> Vec<Finding> {
+    let asked = view.recent.slaves.iter().filter(|(_, recent)| !recent.window.is_empty(now));
+    let slaves =
+        asked.map(|(address, recent)| SlaveEvidence { address: *address, recent, tally: recent.window.total(now) });
+    let bus = Evidence { view, now, line: view.recent.line_total(now), slaves: slaves.collect() };
+    let mut findings = Vec::from_iter(line::echo(&bus).into_iter().chain(line::other_master(&bus)));
     // While nothing gets through, whatever else could be said is only a symptom of that.
-    if let Some(cause) = line::never_silent(&case).or_else(|| line::no_answers(&case)) {
+    if let Some(cause) = line::never_silent(&bus).or_else(|| line::no_answers(&bus)) {
         findings.insert(0, cause);
     } else {
-        findings.extend(slaves::crc_errors(&case));
-        findings.extend(case.slaves.iter().filter_map(|slave| slaves::unanswered(&case, slave)));
-        findings.extend(clients::saturated(&case));
+        findings.extend(slaves::crc_errors(&bus));
+        findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(&bus, slave)));
+        findings.extend(clients::saturated(&bus));
     }
-    findings.extend(clients::repeated_broadcasts(&case));
+    findings.extend(clients::repeated_broadcasts(&bus));
     findings
 }
 
-impl Case<'_> {
+impl Evidence<'_> {
     fn finding(&self, kind: &str, summary: impl fmt::Display, evidence: String, advice: String) -> Finding {
-        let bus = &self.bus.state.name;
+        let bus = &self.view.state.name;
         let subject = Subject { bus: Some(bus.to_string()), ..Subject::default() };
         Finding { kind: kind.into(), subject, summary: format!("bus {bus}: {summary}"), evidence, advice }
     }
@@ -97,14 +98,14 @@ fn stands_out(suspect: Ratio, rest: Ratio) -> bool {
 
 /// Logs each finding when it appears, and when it has stayed away for a minute.
 #[derive(Default)]
-pub(super) struct Announcer {
+pub(super) struct FindingLog {
     /// With its summary, and when it was last seen.
     known: BTreeMap<(String, Subject), (String, Instant)>,
     interval_began: Option<Instant>,
     reviews: u32,
 }
 
-impl Announcer {
+impl FindingLog {
     /// The evidence is weighed once a second while there are events, and at once after each of the first few faults.
     pub fn is_due(&mut self, now: Instant, after_fault: bool) -> bool {
         if self.interval_began.is_none_or(|began| now >= began + REVIEW_INTERVAL) {
@@ -115,7 +116,7 @@ impl Announcer {
         is_due
     }
 
-    pub fn announce(&mut self, now: Instant, findings: &[Finding]) {
+    pub fn update(&mut self, now: Instant, findings: &[Finding]) {
         for finding in findings {
             let key = (finding.kind.clone(), finding.subject.clone());
             if self.known.insert(key, (finding.summary.clone(), now)).is_none() {

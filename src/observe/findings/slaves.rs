@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::line::ATTEMPTS_TO_JUDGE;
-use super::{Case, Finding, Slave, stands_out};
+use super::{Evidence, Finding, SlaveEvidence, stands_out};
 use crate::observe::recent::{Ratio, SILENCES};
 use crate::observe::text::{Millis, SlaveName};
 
@@ -12,17 +12,17 @@ const DAMAGED_TO_JUDGE: u32 = 5;
 const DAMAGED_SHARE: f64 = 0.01;
 
 /// Why a slave's attempts time out.
-pub fn unanswered(case: &Case, slave: &Slave) -> Option<Finding> {
+pub fn unanswered(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     match (slave.tally.late, slave.tally.mismatched) {
-        (0, 0) => needs_pause(case, slave).or_else(|| silent(case, slave)),
+        (0, 0) => needs_pause(bus, slave).or_else(|| silent(bus, slave)),
         // A reply that is very late does not fit the request that is open by then.
-        (0, _) => needs_lenient(case, slave),
-        _ => late(case, slave),
+        (0, _) => needs_lenient(bus, slave),
+        _ => late(bus, slave),
     }
 }
 
-fn late(case: &Case, slave: &Slave) -> Option<Finding> {
-    let (tally, timeout) = (&slave.tally, case.bus.state.settings.slave(slave.address).timeout);
+fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
+    let (tally, timeout) = (&slave.tally, bus.view.state.settings.slave(slave.address).timeout);
     (tally.late >= 2).then(|| {
         let evidence = format!(
             "{} replies came after the timeout of {}, the latest after {}.",
@@ -32,27 +32,27 @@ fn late(case: &Case, slave: &Slave) -> Option<Finding> {
         );
         let with_margin = tally.latest_reply.max(timeout).mul_f64(1.5).as_millis() as u64;
         let enough = Millis(Duration::from_millis(with_margin.next_multiple_of(50)));
-        let advice = format!("Set timeout = \"{enough}\" in {}.", section(case, slave));
-        finding(case, slave, "late_replies", "answers too late", evidence, advice)
+        let advice = format!("Set timeout = \"{enough}\" in {}.", section(bus, slave));
+        finding(bus, slave, "late_replies", "answers too late", evidence, advice)
     })
 }
 
-fn needs_lenient(case: &Case, slave: &Slave) -> Option<Finding> {
+fn needs_lenient(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     // The replies to another master do not fit our requests either.
-    (slave.tally.mismatched >= 2 && case.line.foreign_requests == 0).then(|| {
+    (slave.tally.mismatched >= 2 && bus.line.foreign_requests == 0).then(|| {
         let evidence = format!(
             "{} intact replies had the right address and function, but not the size or echo that the request implies.",
             slave.tally.mismatched
         );
         let advice = format!(
             "If its manual describes this (32-bit registers, say), set lenient = true in {}.",
-            section(case, slave)
+            section(bus, slave)
         );
-        finding(case, slave, "needs_lenient", "sends replies that do not fit the request", evidence, advice)
+        finding(bus, slave, "needs_lenient", "sends replies that do not fit the request", evidence, advice)
     })
 }
 
-fn needs_pause(case: &Case, slave: &Slave) -> Option<Finding> {
+fn needs_pause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     SILENCES.iter().enumerate().find_map(|(class, bound)| {
         let (close, apart) = slave.tally.missed.split_at(class + 1);
         let (close, apart): (Ratio, Ratio) = (close.iter().copied().sum(), apart.iter().copied().sum());
@@ -68,42 +68,42 @@ fn needs_pause(case: &Case, slave: &Slave) -> Option<Finding> {
             let advice = format!(
                 "Set pause = \"{}\" in {}, and raise it if this comes back.",
                 Millis(*bound * 2),
-                section(case, slave)
+                section(bus, slave)
             );
-            finding(case, slave, "needs_pause", "misses requests that closely follow other traffic", evidence, advice)
+            finding(bus, slave, "needs_pause", "misses requests that closely follow other traffic", evidence, advice)
         })
     })
 }
 
-fn silent(case: &Case, slave: &Slave) -> Option<Finding> {
+fn silent(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let missed = slave.recent.missed_in_a_row;
     (missed >= ATTEMPTS_TO_JUDGE && slave.tally.damaged == 0).then(|| {
         let evidence = format!("Its last {missed} attempts had no reply, while other slaves answer.");
         let advice = "Check its power, its wiring, its address and its line settings. Some devices also ignore a \
                       request for registers that they do not have.";
-        finding(case, slave, "slave_silent", "does not answer", evidence, advice.into())
+        finding(bus, slave, "slave_silent", "does not answer", evidence, advice.into())
     })
 }
 
 /// Those of single slaves, or else those of the line.
-pub fn crc_errors(case: &Case) -> Vec<Finding> {
-    let all: Ratio = case.slaves.iter().map(|slave| slave.tally.damage()).sum();
+pub fn crc_errors(bus: &Evidence) -> Vec<Finding> {
+    let all: Ratio = bus.slaves.iter().map(|slave| slave.tally.damage()).sum();
     if all.hits < DAMAGED_TO_JUDGE {
         return Vec::new();
     }
-    let of_single: Vec<_> = case.slaves.iter().filter_map(|slave| crc_errors_of_slave(case, slave, all)).collect();
-    let replying = case.slaves.iter().filter(|slave| slave.tally.damage().of > 0).count();
-    let affected = case.slaves.iter().filter(|slave| slave.tally.damaged > 0).count();
+    let of_single: Vec<_> = bus.slaves.iter().filter_map(|slave| crc_errors_of_slave(bus, slave, all)).collect();
+    let replying = bus.slaves.iter().filter(|slave| slave.tally.damage().of > 0).count();
+    let affected = bus.slaves.iter().filter(|slave| slave.tally.damaged > 0).count();
     if !of_single.is_empty() || all.share() < DAMAGED_SHARE || affected < (replying / 2 + 1).clamp(2, 5) {
         return of_single;
     }
     let evidence = format!("{} of {} replies were damaged, from {affected} of {replying} slaves.", all.hits, all.of);
     let advice = "Check for a terminator at each end of the line and nowhere else, one pair of bias resistors, a \
                   common ground, and drives or power cables near the line. A lower baud rate tolerates more.";
-    vec![case.finding("bus_crc_errors", "replies are damaged all along the line", evidence, advice.into())]
+    vec![bus.finding("bus_crc_errors", "replies are damaged all along the line", evidence, advice.into())]
 }
 
-fn crc_errors_of_slave(case: &Case, slave: &Slave, all: Ratio) -> Option<Finding> {
+fn crc_errors_of_slave(bus: &Evidence, slave: &SlaveEvidence, all: Ratio) -> Option<Finding> {
     let own = slave.tally.damage();
     let rest = Ratio { hits: all.hits - own.hits, of: all.of - own.of };
     let is_alone = rest.hits == 0 && (rest.of == 0 || own.hits >= 2 * DAMAGED_TO_JUDGE);
@@ -117,17 +117,17 @@ fn crc_errors_of_slave(case: &Case, slave: &Slave, all: Ratio) -> Option<Finding
             "Check its drop: the length of the stub, its terminals and its ground. Two devices with one address \
              look the same.{also}"
         );
-        finding(case, slave, "slave_crc_errors", "sends damaged replies", evidence, advice)
+        finding(bus, slave, "slave_crc_errors", "sends damaged replies", evidence, advice)
     })
 }
 
-fn finding(case: &Case, slave: &Slave, kind: &str, does: &str, evidence: String, advice: String) -> Finding {
-    let name = SlaveName(slave.address, case.bus.state.settings.slave(slave.address).name.as_deref());
-    let mut finding = case.finding(kind, format_args!("{name} {does}"), evidence, advice);
+fn finding(bus: &Evidence, slave: &SlaveEvidence, kind: &str, does: &str, evidence: String, advice: String) -> Finding {
+    let name = SlaveName(slave.address, bus.view.state.settings.slave(slave.address).name.as_deref());
+    let mut finding = bus.finding(kind, format_args!("{name} {does}"), evidence, advice);
     finding.subject.slave = Some(slave.address);
     finding
 }
 
-fn section(case: &Case, slave: &Slave) -> String {
-    format!("[bus.{}.slave.{}]", case.bus.state.name, slave.address)
+fn section(bus: &Evidence, slave: &SlaveEvidence) -> String {
+    format!("[bus.{}.slave.{}]", bus.view.state.name, slave.address)
 }
