@@ -62,3 +62,25 @@ fn describe(Entry { port, problem, in_use_by, .. }: &Entry) -> String {
         facts.filter_map(|(name, fact)| Some(vec![format!("  {name}"), Printable(fact?).to_string()])).collect();
     format!("{}\n{}", Printable(port.device.display()), columns(&rows))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_released_json_field_is_kept() {
+        let port = PortInfo {
+            device: "/dev/ttyS0".into(),
+            stable_names: Vec::new(),
+            adapter: None,
+            usb_id: None,
+            serial_number: None,
+            driver: None,
+            is_console: false,
+        };
+        let entry = serde_json::to_value(Entry { port, may_open: true, problem: None, in_use_by: None }).unwrap();
+        for field in include_str!("../../tests/contracts/released/fixtures/names/ports.txt").lines() {
+            assert!(entry.get(field).is_some(), "no {field} in {entry}");
+        }
+    }
+}

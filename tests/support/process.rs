@@ -71,6 +71,11 @@ impl Process {
         Finished { status, stdout: self.stdout.finish(), stderr: self.stderr.finish() }
     }
 
+    /// Its standard output so far, in whole lines.
+    pub fn output(&self) -> String {
+        self.stdout.text.lock().unwrap().clone()
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> String {
         self.stderr.text.lock().unwrap().clone()
