@@ -13,7 +13,7 @@ fn a_broadcast_goes_out_once_unanswered_and_is_followed_by_the_turnaround() {
     plant.begin(0, &write(5, 1));
     plant.exchange(1, &read(0));
     assert!(began.elapsed() >= Duration::from_millis(300));
-    plant.client.expect_nothing_more();
+    plant.assert_no_other_reply();
     plant.gateway.await_metrics(&[("broadcasts_total", 1), ("requests_total result=broadcast function=6", 1)]);
 }
 
@@ -71,8 +71,8 @@ fn a_broadcast_goes_to_each_bus_that_the_listener_reaches_and_is_acknowledged_on
     client.expect(&sent, &sent.pdu);
     client.exchange(&mut rtu, 1, &read(0));
     client.exchange(&mut ascii, 2, &read(0));
-    client.expect_nothing_more();
-    unreached.wire.expect_silence(Duration::ZERO);
+    client.assert_no_other_reply(&mut rtu, 1);
+    Client::tcp(gateway.address("other")).exchange(&mut unreached, 3, &read(0));
 }
 
 #[test]

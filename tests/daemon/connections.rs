@@ -50,6 +50,7 @@ fn a_connection_with_an_open_request_is_never_evicted() {
     plant.release(occupant);
     plant.line.expect(1, &sent.pdu);
     plant.finish(&sent);
+    plant.assert_no_other_reply();
 }
 
 #[test]
@@ -152,12 +153,14 @@ fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     }
     eventually(|| plant.gateway.metrics().get("requests_total result=busy").filter(|n| *n > 0.0).ok_or("no 06".into()));
     let sent = plant.client.send(1, &read(0));
-    plant.client.expect_nothing_more();
+    // The refusal shows that the read before it has been taken while the queue was full.
+    plant.client.is_refused(255, &read(0), NO_PATH);
     clients.into_iter().for_each(Client::reset);
     plant.await_queue(1);
     plant.release(occupant);
     plant.line.expect(1, &sent.pdu);
     plant.finish(&sent);
+    plant.assert_no_other_reply();
 }
 
 #[test]

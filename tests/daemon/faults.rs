@@ -83,10 +83,10 @@ fn a_late_reply_holds_up_only_its_own_slave_and_reaches_nobody() {
             let held = plant.gateway.client().send_and_half_close(1, &second);
             plant.await_queue(1);
             plant.exchange(2, &read(0));
-            plant.line.wire.expect_silence(Duration::from_millis(20));
+            plant.assert_nothing_else_is_sent();
             plant.line.send(1, &late);
             plant.line.expect(1, &held.pdu);
-            plant.client.expect_nothing_more();
+            plant.assert_no_other_reply();
             plant.gateway.await_metric("late_replies_total slave=1", 1);
         });
     }
@@ -176,7 +176,8 @@ fn a_crc_that_passes_one_byte_early_does_not_end_the_reply() {
     let frame = frames.find(|frame| frame[6] == 0).unwrap();
     let sent = plant.begin(1, &request(4, 0, 1));
     plant.line.wire.send(&frame[..6]);
-    plant.client.expect_nothing_more();
+    // This gap lets the gateway read the six bytes by themselves. If they ended the reply, it would be too short.
+    std::thread::sleep(Duration::from_millis(20));
     plant.line.wire.send(&frame[6..]);
     plant.client.expect(&sent, &frame[1..5]);
 }

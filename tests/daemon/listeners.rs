@@ -77,7 +77,7 @@ fn a_broken_datagram_is_dropped_and_does_not_shift_the_next() {
         client.wire.send(&broken);
     }
     client.exchange(&mut plant.line, 1, &read(0));
-    client.expect_nothing_more();
+    client.assert_no_other_reply(&mut plant.line, 1);
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn a_datagram_from_outside_allow_gets_no_answer() {
     stranger.send(1, &write(1, 1));
     plant.gateway.await_metric("connections_refused_total listener=other", 1);
     udp_client(&plant).exchange(&mut plant.line, 1, &read(0));
-    stranger.expect_nothing_more();
+    stranger.wire.assert_nothing_came();
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn without_transaction_ids_a_new_request_withdraws_the_unanswered_one() {
         plant.line.reply(1, &withdrawn.pdu);
         plant.line.answer(1, &sent.pdu);
         client.expect_answer(&sent);
-        client.expect_nothing_more();
+        client.assert_no_other_reply(&mut plant.line, 1);
     });
 }
 
@@ -141,7 +141,7 @@ fn without_transaction_ids_a_repeated_open_write_is_sent_once_and_answered_once(
         plant.line.reply(1, &sent.pdu);
         client.expect_answer(&sent);
         plant.assert_nothing_else_is_sent();
-        client.expect_nothing_more();
+        client.assert_no_other_reply(&mut plant.line, 1);
     });
 }
 
@@ -149,7 +149,8 @@ fn without_transaction_ids_a_repeated_open_write_is_sent_once_and_answered_once(
 fn a_damaged_serial_frame_on_a_socket_is_ignored_and_the_next_is_served() {
     with_serial_framings(|plant, mut client, framing| {
         client.wire.send(&framing.damaged(1, &write(1, 1)));
-        client.wire.expect_silence(Duration::from_millis(100));
+        // This gap ends the damaged frame. A reply to it would come before the next one.
+        std::thread::sleep(Duration::from_millis(100));
         client.exchange(&mut plant.line, 1, &read(0));
         client.is_refused(255, &read(0), NO_PATH);
     });

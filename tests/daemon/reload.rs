@@ -1,7 +1,6 @@
 //! A changed file is applied with no connection dropped and no request lost or repeated.
 
 use std::net::TcpListener;
-use std::time::Duration;
 
 use rustix::process::Signal;
 
@@ -101,7 +100,10 @@ fn a_bus_that_goes_first_serves_what_it_had_taken() {
     line.answer(100, &queued.pdu);
     plant.client.expect_answer(&on_the_wire);
     plant.client.expect_answer(&queued);
-    line.wire.expect_silence(Duration::from_millis(50));
+    plant.assert_no_other_reply();
+    plant.gateway.signal(Signal::TERM);
+    plant.gateway.wait().with_status(0);
+    line.wire.assert_nothing_came();
 }
 
 #[test]
@@ -276,7 +278,7 @@ fn a_late_reply_guard_outlasts_a_reload_that_reopens_the_same_line() {
 fn expect_hold_until_the_late_reply(plant: &mut Plant) {
     let held = plant.client.send(1, &read(50));
     plant.await_queue(1);
-    plant.line.wire.expect_silence(Duration::from_millis(50));
+    plant.assert_nothing_else_is_sent();
     plant.line.reply(1, &read(0));
     plant.line.answer(1, &held.pdu);
     plant.client.expect_answer(&held);

@@ -126,9 +126,10 @@ fn the_reply_to_a_client_that_left_mid_transaction_reaches_nobody_else() {
     let mut plant = Plant::start("", "");
     let leaver = plant.occupy();
     leaver.client.reset();
+    plant.gateway.await_metric("connections_closed_total", 1);
     let sent = plant.client.send(leaver.sent.unit, &read(50));
     plant.await_queue(1);
-    plant.line.wire.expect_silence(Duration::from_millis(50));
+    plant.line.wire.assert_nothing_came();
     plant.line.reply(leaver.sent.unit, &leaver.sent.pdu);
     plant.line.answer(sent.unit, &sent.pdu);
     plant.client.expect_answer(&sent);
@@ -179,7 +180,7 @@ fn without_pipelining_a_new_request_withdraws_the_unanswered_one() {
     plant.line.reply(1, &on_the_wire.pdu);
     plant.line.answer(3, &last.pdu);
     plant.client.expect_answer(&last);
-    plant.client.expect_nothing_more();
+    plant.assert_no_other_reply();
 }
 
 #[test]

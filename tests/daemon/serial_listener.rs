@@ -1,5 +1,9 @@
 //! A serial port on which another master speaks, and on which there are other slaves.
+//!
+//! Silence is part of what a master sends, so these tests sleep between frames. That a frame got no reply is shown
+//! by the next exchange, whose reply must be the very next bytes.
 
+use std::thread::sleep;
 use std::time::Duration;
 
 use crate::setup::{DEAD, Plant, listener};
@@ -7,7 +11,7 @@ use crate::support::pdu::{NO_RESPONSE, exception, read, reply, request, write, w
 use crate::support::{Client, Framing, Port, eventually, hex};
 
 /// Long enough for the listener to have read what was sent, and to see the end of a frame.
-const QUIET: Duration = Duration::from_millis(150);
+const FRAME_GAP: Duration = Duration::from_millis(150);
 
 /// The gateway answers as units 1, 2 and 20 on the master's line.
 struct Panel {
@@ -44,7 +48,7 @@ fn it_is_silent_for_other_units_and_for_damaged_frames() {
     in_both_framings("", |mut panel| {
         for frame in [panel.framing.encode(0, 3, &write(1, 1)), panel.framing.damaged(1, &write(1, 1))] {
             panel.master.wire.send(&frame);
-            panel.master.wire.expect_silence(QUIET);
+            sleep(FRAME_GAP);
         }
         panel.exchange(&read(0));
     });
@@ -65,7 +69,7 @@ fn it_follows_the_other_slaves_traffic_without_losing_step() {
         for (request, reply) in transactions {
             for pdu in [Some(request), reply].into_iter().flatten() {
                 panel.master.send(5, &pdu);
-                panel.master.wire.expect_silence(Duration::from_millis(5));
+                sleep(Duration::from_millis(5));
             }
             panel.exchange(&read(7));
         }
@@ -79,7 +83,7 @@ fn a_request_spelled_inside_another_slaves_frame_is_not_run() {
     panel.master.send(5, &request(3, 0, 4));
     panel.master.send(5, &[&[3, 8], &spelled[..]].concat());
     panel.master.send(5, &[&request(16, 0, 4)[..], &[8], &spelled].concat());
-    panel.master.wire.expect_silence(QUIET);
+    sleep(FRAME_GAP);
     panel.exchange(&read(0));
 }
 
@@ -91,7 +95,7 @@ fn no_reply_is_sent_once_a_further_byte_has_been_heard() {
             panel.plant.line.expect(1, &sent.pdu);
             panel.master.wire.send(&further);
             panel.plant.line.reply(1, &sent.pdu);
-            panel.master.wire.expect_silence(QUIET);
+            sleep(FRAME_GAP);
         }
         panel.exchange(&read(50));
     });
@@ -115,9 +119,10 @@ fn no_reply_is_sent_after_the_deadline() {
     let mut panel = Panel::start(Framing::Rtu, "deadline = '1s'");
     let sent = panel.master.send(1, &read(0));
     panel.plant.line.expect(1, &sent.pdu);
-    panel.master.wire.expect_silence(Duration::from_millis(1050));
+    sleep(Duration::from_millis(1050));
     panel.plant.line.reply(1, &sent.pdu);
-    panel.master.wire.expect_silence(QUIET);
+    sleep(FRAME_GAP);
+    panel.exchange(&read(50));
 }
 
 #[test]
@@ -130,12 +135,13 @@ fn a_broadcast_is_passed_on_only_if_0_is_among_the_units_and_is_not_answered() {
     let mut with = Panel::start(Framing::Rtu, "units = '0-2'");
     with.master.send(0, &write(1, 1));
     with.plant.line.expect(0, &write(1, 1));
-    with.master.wire.expect_silence(QUIET);
+    sleep(FRAME_GAP);
+    with.exchange(&read(0));
 
     let mut without = Panel::start(Framing::Rtu, "");
     without.master.send(0, &write(1, 1));
     without.master.send(0, &read(0));
-    without.master.wire.expect_silence(QUIET);
+    sleep(FRAME_GAP);
     without.exchange(&read(0));
 }
 
@@ -146,7 +152,7 @@ fn the_echo_of_its_own_acknowledgement_is_not_taken_for_a_new_write() {
             for request in [read(0), write(1, 1)] {
                 panel.exchange(&request);
                 panel.master.send(1, &reply(1, &request));
-                panel.master.wire.expect_silence(Duration::from_millis(20));
+                sleep(Duration::from_millis(20));
             }
             panel.exchange(&read(50));
         });
@@ -182,7 +188,7 @@ fn a_reload_changes_its_units_in_the_middle_of_a_request_and_leaves_its_port_ope
     panel.plant.line.reply(1, &sent.pdu);
     panel.master.expect_answer(&sent);
     panel.master.send(2, &read(0));
-    panel.master.wire.expect_silence(QUIET);
+    sleep(FRAME_GAP);
     panel.master.exchange(&mut panel.plant.line, 3, &read(0));
     assert_eq!(panel.plant.gateway.log_lines(&["listener panel: opened"]).len(), 1);
 }

@@ -141,6 +141,11 @@ impl Plant {
             client.exchange(&mut self.line, 9, &read(register));
         }
     }
+
+    #[track_caller]
+    pub fn assert_no_other_reply(&mut self) {
+        self.client.assert_no_other_reply(&mut self.line, 9);
+    }
 }
 
 /// Waits until the only bus is up, and sees a request through.

@@ -1,7 +1,5 @@
 //! SIGTERM and Ctrl-C.
 
-use std::time::Duration;
-
 use rustix::process::Signal;
 
 use crate::setup::Plant;
@@ -21,7 +19,7 @@ fn the_transaction_on_the_wire_finishes_and_what_is_queued_gets_06() {
         }
         plant.release(occupant);
         plant.gateway.wait().with_status(0);
-        plant.line.wire.expect_silence(Duration::ZERO);
+        plant.line.wire.assert_nothing_came();
     }
 }
 
@@ -36,7 +34,7 @@ fn a_read_that_fails_during_the_stop_gets_0b_and_no_retry() {
     plant.line.wire.send(&plant.line.framing.damaged(1, &reply(1, &read(0))));
     plant.client.expect_exception(&on_the_wire, NO_RESPONSE);
     plant.gateway.wait().with_status(0);
-    plant.line.wire.expect_silence(Duration::ZERO);
+    plant.line.wire.assert_nothing_came();
 }
 
 #[test]

@@ -164,7 +164,8 @@ fn a_late_reply_from_behind_a_device_server_reaches_nobody() {
     remote.line.expect(2, &read(0));
     remote.client.send(2, &read(50));
     remote.gateway.await_metric("queue_depth", 1);
-    remote.line.wire.expect_silence(Duration::from_millis(50));
+    // The held read would go out before this one.
+    remote.client.assert_no_other_reply(&mut remote.line, 9);
     remote.line.reply(2, &read(0));
     remote.line.expect(2, &read(50));
     remote.gateway.await_metric("late_replies_total slave=2", 1);
@@ -252,7 +253,8 @@ fn a_late_reply_guard_outlasts_a_reconnect_to_the_device_server() {
     remote.expect_reconnection();
     let held = remote.client.send(2, &read(50));
     remote.gateway.await_metric("queue_depth", 1);
-    remote.line.wire.expect_silence(Duration::from_millis(50));
+    // The held read would go out before this one.
+    remote.client.assert_no_other_reply(&mut remote.line, 9);
     remote.line.reply(2, &lost.pdu);
     remote.line.answer(2, &held.pdu);
     remote.client.expect_answer(&held);

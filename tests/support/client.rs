@@ -109,11 +109,12 @@ impl Client {
         self.expect(sent, &pdu::exception(&sent.pdu, code));
     }
 
-    /// No reply has come that the test did not expect.
+    /// Reads from a healthy slave. A reply that the test did not expect would come before this read's.
     #[track_caller]
-    pub fn expect_nothing_more(&mut self) {
+    pub fn assert_no_other_reply(&mut self, line: &mut Line, unit: u8) {
+        self.exchange(line, unit, &pdu::read(902));
         assert!(self.overtakers.is_empty(), "unexpected replies: {:02x?}", self.overtakers);
-        self.wire.expect_silence(Duration::from_millis(20));
+        self.wire.assert_nothing_came();
     }
 
     /// The PDU of the reply to an MBAP request.

@@ -85,15 +85,15 @@ impl Wire {
         self.take(wanted.len());
     }
 
-    /// A slow machine may hide a fault from this check, but cannot make it fail.
+    /// It does not wait. Call it after an event that any such bytes would have come before.
     #[track_caller]
-    pub fn expect_silence(&mut self, time: Duration) {
-        assert!(!self.wait_for(1, time), "wanted silence, got {:02x?}", self.unread);
+    pub fn assert_nothing_came(&mut self) {
+        assert!(!self.wait_for(1, Duration::ZERO), "wanted nothing, got {:02x?}", self.unread);
     }
 
     #[track_caller]
     pub fn expect_closed(&mut self) {
-        self.expect_silence(PATIENCE);
+        assert!(!self.wait_for(1, PATIENCE), "wanted the end of the stream, got {:02x?}", self.unread);
         assert!(self.closed, "the connection is still open");
     }
 
