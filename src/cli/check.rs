@@ -1,9 +1,9 @@
 //! `modgate check`: validates a configuration and prints where each unit goes. It opens no port and no socket.
 
 use std::fmt::Display;
-use std::io::{self, Write};
 
 use super::Failure;
+use super::output::print;
 use crate::config::text::Printable;
 use crate::config::{Bus, Config, Endpoint, ListenOn, Listener, Sources, Tls};
 use crate::engine::access::{Access, Rule};
@@ -23,16 +23,6 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     lines.push(String::new());
     lines.push(config.http.bind.map_or("http: off".into(), |bind| format!("http: {bind}")));
     print(&lines.iter().map(|line| format!("{}\n", Printable(line))).collect::<String>())
-}
-
-/// Writes a result, to a reader that may leave early as `head` does.
-pub(super) fn print(text: &str) -> Result<(), Failure> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Failure::Runtime(format!("cannot write the result: {error}")))
-        }
-        _ => Ok(()),
-    }
 }
 
 fn describe_bus(bus_index: usize, Bus { name, endpoint, settings }: &Bus, config: &Config) -> String {

@@ -3,7 +3,7 @@
 use clap::CommandFactory;
 use clap_complete::{generate, shells};
 
-use super::check::print;
+use super::output::print;
 use super::{Cli, Failure};
 
 #[derive(clap::Args)]

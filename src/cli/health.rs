@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use super::Failure;
-use super::check::print;
 use super::http_client::HttpClient;
+use super::output::print;
 use crate::config::{Flags, Sources};
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::Failure;
-use super::check::print;
+use super::output::print;
 use crate::config::mbusd::{self, Instance, TrxControl};
 use crate::config::text::Printable;
 use crate::config::{Config, Error};

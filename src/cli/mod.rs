@@ -8,6 +8,7 @@ mod http_client;
 pub mod import_mbusd;
 mod man;
 mod monitor;
+mod output;
 mod ports;
 mod read;
 mod reload;

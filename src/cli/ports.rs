@@ -5,8 +5,8 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::Failure;
-use super::check::print;
-use super::tools::{PortInfo, columns, inventory, json};
+use super::output::{columns, json, print};
+use super::tools::{PortInfo, inventory};
 use crate::config::text::Printable;
 use crate::link;
 

@@ -6,10 +6,8 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use tokio::time::{MissedTickBehavior, interval};
 
-use super::check::print;
-use super::tools::{
-    DataAddress, Encoding, RequestError, Requester, Value, ValueFlags, ValueType, columns, json, unless_interrupted,
-};
+use super::output::{columns, json, print};
+use super::tools::{DataAddress, Encoding, RequestError, Requester, Value, ValueFlags, ValueType, unless_interrupted};
 use super::{Failure, block_on};
 use crate::config::parse::{self, HOUR, MILLISECOND};
 use crate::protocol::{Framing, pdu};

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use self::report::Report;
 use self::survey::Survey;
-use super::check::print;
+use super::output::print;
 use super::tools::{ConnectionFlags, DataAddress, DataAddressFlags, DataTable, Requester, unless_interrupted};
 use super::{Failure, block_on};
 use crate::config::Endpoint;

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use super::Failure;
-use super::check::print;
 use super::http_client::HttpClient;
 use super::monitor::{describe, milliseconds};
-use super::tools::columns;
+use super::output::{columns, print};
 use crate::config::text::Printable;
 use crate::observe::Status;
 use crate::observe::status::{BusStatus, ClientStatus};

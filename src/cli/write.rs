@@ -2,10 +2,9 @@
 
 use serde::Serialize;
 
-use super::check::print;
+use super::output::{json, print};
 use super::tools::{
-    DataAddress, DataTable, Encoding, RequestError, Requester, ValueFlags, ValueType, json, pack_bits,
-    unless_interrupted,
+    DataAddress, DataTable, Encoding, RequestError, Requester, ValueFlags, ValueType, pack_bits, unless_interrupted,
 };
 use super::{Failure, block_on};
 

@@ -27,6 +27,14 @@ pub fn number<T: FromStr + PartialOrd + Display>(range: RangeInclusive<T>) -> im
     }
 }
 
+/// Decimal, or hexadecimal after `0x`.
+pub fn integer(text: &str) -> Option<i128> {
+    match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+        Some(digits) => i128::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with(['+', '-'])),
+        None => text.parse().ok(),
+    }
+}
+
 pub fn baud(text: &str) -> Parsed<u32> {
     number(50..=12_000_000)(text)
 }

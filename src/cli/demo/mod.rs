@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use tokio::time::{sleep, timeout};
 
 use self::clients::Clients;
-use super::check::print;
+use super::output::print;
 use super::{Failure, block_on};
 use crate::config::Config;
 use crate::config::parse::{self, Parsed};

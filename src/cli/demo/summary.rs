@@ -8,7 +8,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::clients::Clients;
-use crate::cli::check::print;
+use crate::cli::output::print;
 use crate::sim::{Faults, demo};
 
 pub fn welcome(listener: SocketAddr, http: Option<SocketAddr>) -> String {

@@ -12,8 +12,8 @@ use serde_json::json;
 
 use self::faults::FaultFlag;
 use self::serve::SlaveServer;
-use super::check::print;
 use super::demo::Lifetime;
+use super::output::print;
 use super::{Failure, block_on};
 use crate::config::parse::{self, Parsed, keyword};
 use crate::config::text::Printable;

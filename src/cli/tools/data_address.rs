@@ -4,9 +4,8 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::value::integer;
 use crate::cli::Failure;
-use crate::config::parse::Parsed;
+use crate::config::parse::{Parsed, integer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

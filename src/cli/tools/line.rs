@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::requester::Answer;
+use super::answer::Answer;
 use crate::config::Endpoint;
 use crate::engine::{
     AttemptEnd, AttemptEnded, Bus, BusSettings, Client, Echo, Event, Finished, Heard, LinkState, Outcome, Request,

@@ -1,5 +1,6 @@
 //! What `scan`, `read` and `write` share: the flags that say whom to ask, the asking, and the values.
 
+mod answer;
 mod connection;
 mod data_address;
 mod error;
@@ -11,11 +12,12 @@ mod value;
 
 use tokio::signal::unix::{SignalKind, signal};
 
+pub use answer::Answer;
 pub use connection::ConnectionFlags;
 pub use data_address::{DataAddress, DataAddressFlags, DataTable};
 pub use error::RequestError;
 pub use inventory::{PortInfo, inventory};
-pub use requester::{Answer, Requester};
+pub use requester::Requester;
 pub use value::{Encoding, Value, ValueType, pack_bits};
 
 use super::Failure;
@@ -48,20 +50,4 @@ pub async fn unless_interrupted<T>(work: impl Future<Output = T>) -> Result<Opti
         _ = interrupt.recv() => None,
         _ = terminate.recv() => None,
     })
-}
-
-/// Lines up the cells of each column.
-pub fn columns(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
-    let widths: Vec<usize> = (0..).map_while(width).collect();
-    let line = |row: &Vec<String>| {
-        let padded: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        format!("{}\n", padded.trim_end())
-    };
-    rows.iter().map(line).collect()
-}
-
-/// One line of JSON.
-pub fn json(value: &impl serde::Serialize) -> Result<String, Failure> {
-    serde_json::to_string(value).map(|text| text + "\n").map_err(Failure::runtime)
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::answer::Answer;
 use super::error::RequestError;
 use super::line::{LineDiagnostics, LineRequester};
 use super::tcp::TcpRequester;
@@ -18,18 +19,6 @@ use crate::protocol::{Framing, pdu};
 pub enum Requester {
     Line(Box<LineRequester>),
     Tcp(TcpRequester),
-}
-
-#[derive(Debug)]
-pub enum Answer {
-    /// An exception, or a reply of the size or echo that the request implies.
-    Reply { pdu: Bytes, took: Duration },
-    /// A broadcast went out.
-    Broadcast,
-    /// The request went out, and this is why there is no reply.
-    Unanswered(String),
-    /// The line never fell silent, so nothing was sent.
-    Jammed,
 }
 
 impl Requester {

@@ -9,7 +9,7 @@ use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::prelude::SlaveContext;
 use tokio_modbus::{Error, Request, Response, Slave};
 
-use super::requester::Answer;
+use super::answer::Answer;
 use super::value::pack_bits;
 use crate::link::{self, OpenError};
 use crate::observe::text::Millis;

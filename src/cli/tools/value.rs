@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::data_address::DataTable;
 use crate::cli::Failure;
+use crate::config::parse::integer;
 use crate::config::text::Printable;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
@@ -148,14 +149,6 @@ impl fmt::Display for Value {
 /// Eight to a byte, the first in the lowest bit (Application 6.1).
 pub fn pack_bits(bits: &[bool]) -> Vec<u8> {
     bits.chunks(8).map(|eight| (0..).zip(eight).map(|(bit_index, bit)| u8::from(*bit) << bit_index).sum()).collect()
-}
-
-/// Decimal, or hexadecimal after `0x`.
-pub fn integer(text: &str) -> Option<i128> {
-    match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
-        Some(digits) => i128::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with(['+', '-'])),
-        None => text.parse().ok(),
-    }
 }
 
 fn whole(text: &str, kind: ValueType) -> Result<i128, String> {
