@@ -1,5 +1,6 @@
 //! An open serial device and its RS-485 driver. Opening, switching and closing may block, for seconds on USB.
 
+use std::fmt::Display;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -11,6 +12,7 @@ use rustix::fs::{fstat, major};
 use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcdrain, tcflush};
 
 use super::direction::Transmitter;
+use super::error::{OpenError, OpenErrorKind};
 use super::ioctl::{self, Rs485};
 use super::{diagnosis, send_stalled, termios};
 use crate::config::{Direction, Port, Switch};
@@ -29,15 +31,18 @@ pub struct Device {
 
 impl Device {
     /// The error is the cause and the fix, without the port's name.
-    pub fn open(port: &Port, line: LineSettings) -> Result<Self, String> {
+    pub fn open(port: &Port, line: LineSettings) -> Result<Self, OpenError> {
         diagnosis::before_opening(&port.device)?;
         // Every port takes 8N1. The real format follows, where a refusal can be put into words.
         let opened = tokio_serial::new(port.device.to_string_lossy(), LineSettings::DEFAULT.baud).open_native();
         let fd = ioctl::into_owned(opened.map_err(|error| diagnosis::explain(&port.device, &error))?);
         let mut device = Self { fd: Arc::new(fd), direction: port.direction.clone(), gpio: None };
-        // Opening has asserted RTS, so the driver is seen to first.
+        // Opening has asserted RTS, so the RS-485 driver is switched off before anything else.
         device.take_driver()?;
-        device.configure(line).map_err(|error| error.to_string())?;
+        device.configure(line).map_err(|error| match error.kind() {
+            io::ErrorKind::Unsupported => settings_refused(error),
+            _ => OpenError::other(error),
+        })?;
         Ok(device)
     }
 
@@ -54,12 +59,14 @@ impl Device {
         Ok(tcflush(&self.fd, QueueSelector::IFlush)?)
     }
 
-    fn take_driver(&mut self) -> Result<(), String> {
+    fn take_driver(&mut self) -> Result<(), OpenError> {
         match &self.direction.switch {
             Switch::Auto => Ok(()),
-            Switch::Kernel => self.enable_kernel_mode(),
+            Switch::Kernel => self.enable_kernel_mode().map_err(settings_refused),
             Switch::Rts => self.take_rts().map_err(|error| {
-                format!("its RTS line cannot be switched ({error}). Set direction to \"auto\", or to a GPIO line")
+                settings_refused(format!(
+                    "its RTS line cannot be switched ({error}). Set direction to \"auto\", or to a GPIO line"
+                ))
             }),
             Switch::Gpio { chip, line } => {
                 self.gpio = Some(request_gpio(chip, *line, self.direction.inverted)?);
@@ -136,6 +143,10 @@ impl Drop for Device {
     }
 }
 
+fn settings_refused(message: impl Display) -> OpenError {
+    OpenError::new(OpenErrorKind::SettingsRefused, message)
+}
+
 const POLARITY: u32 = Rs485::RTS_ON_SEND | Rs485::RTS_AFTER_SEND;
 
 /// Keeps what the board has set besides, such as its termination.
@@ -164,7 +175,7 @@ fn verify_kernel_mode(wanted: Rs485, actual: Rs485) -> Result<(), String> {
     Err(format!("its driver did not take {refused}. Set direction to \"rts\", so that modgate does the switching"))
 }
 
-fn request_gpio(chip: &Path, line: u32, inverted: bool) -> Result<gpiocdev::Request, String> {
+fn request_gpio(chip: &Path, line: u32, inverted: bool) -> Result<gpiocdev::Request, OpenError> {
     let mut builder = gpiocdev::Request::builder();
     builder.on_chip(chip).with_consumer("modgate").with_line(line).as_output(Value::Inactive);
     if inverted {
@@ -172,7 +183,7 @@ fn request_gpio(chip: &Path, line: u32, inverted: bool) -> Result<gpiocdev::Requ
     }
     builder.request().map_err(|error| {
         let cause = diagnosis::explain_gpio(chip, line, &error);
-        format!("cannot take line {line} of {} for direction: {cause}", chip.display())
+        cause.context(format!("cannot take line {line} of {} for direction", chip.display()))
     })
 }
 

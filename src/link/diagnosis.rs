@@ -8,15 +8,18 @@ use nix::unistd::{Gid, Group};
 use rustix::fs::{Access, Mode, OFlags, major, minor};
 use rustix::io::Errno;
 
-const NOT_A_PORT: &str = "it is not a serial port. `modgate ports` lists those that there are";
+use super::error::{OpenError, OpenErrorKind};
 
 /// What can be told without opening. The kernel lets root open even an exclusive port, and asserts RTS when it does,
 /// which would jam the line of whoever is using it.
-pub fn before_opening(device: &Path) -> Result<(), String> {
-    match fs::metadata(device) {
-        Err(error) => Err(explain_io(device, &error)),
-        Ok(metadata) if !metadata.file_type().is_char_device() => Err(NOT_A_PORT.to_owned()),
-        Ok(_) => lock_holder(device).map_or(Ok(()), |holder| Err(in_use(Some(holder)))),
+pub fn before_opening(device: &Path) -> Result<(), OpenError> {
+    let metadata = fs::metadata(device).map_err(|error| explain_io(device, &error))?;
+    if !metadata.file_type().is_char_device() {
+        return Err(not_a_port());
+    }
+    match lock_holder(device) {
+        Some(holder) => Err(in_use(Some(holder))),
+        None => Ok(()),
     }
 }
 
@@ -24,11 +27,11 @@ pub fn before_opening(device: &Path) -> Result<(), String> {
 pub fn access_problem(device: &Path) -> Option<String> {
     Some(match rustix::fs::access(device, Access::READ_OK | Access::WRITE_OK).err()? {
         Errno::NOENT => "it has no device file here. For a container, add --device".to_owned(),
-        errno => explain_io(device, &errno.into()),
+        errno => explain_io(device, &errno.into()).to_string(),
     })
 }
 
-pub fn explain(device: &Path, error: &tokio_serial::Error) -> String {
+pub fn explain(device: &Path, error: &tokio_serial::Error) -> OpenError {
     if error.kind == tokio_serial::ErrorKind::NoDevice {
         return in_use(process_with_open(device));
     }
@@ -36,48 +39,56 @@ pub fn explain(device: &Path, error: &tokio_serial::Error) -> String {
     let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     match rustix::fs::open(device, flags, Mode::empty()).and_then(rustix::termios::tcgetattr) {
         Err(errno) => explain_io(device, &errno.into()),
-        Ok(_) => error.to_string(),
+        Ok(_) => OpenError::other(error),
     }
 }
 
-fn explain_io(device: &Path, error: &io::Error) -> String {
+fn explain_io(device: &Path, error: &io::Error) -> OpenError {
     match Errno::from_io_error(error) {
         Some(Errno::NOENT) => {
-            "no such device. Plug the adapter in, or correct the name; `modgate ports` lists the ports".to_owned()
+            not_found("no such device. Plug the adapter in, or correct the name; `modgate ports` lists the ports")
         }
-        Some(Errno::NOTTY | Errno::INVAL) => NOT_A_PORT.to_owned(),
-        Some(Errno::IO | Errno::NXIO | Errno::NODEV) => {
-            "no working hardware is behind this name. Plug the adapter in again; `modgate ports` lists the ports"
-                .to_owned()
-        }
+        Some(Errno::NOTTY | Errno::INVAL) => not_a_port(),
+        Some(Errno::IO | Errno::NXIO | Errno::NODEV) => not_found(
+            "no working hardware is behind this name. Plug the adapter in again; `modgate ports` lists the ports",
+        ),
         Some(errno @ (Errno::ACCESS | Errno::PERM)) => denied(device, errno),
-        _ => error.to_string(),
+        _ => OpenError::other(error),
     }
 }
 
-pub fn explain_gpio(chip: &Path, line: u32, error: &gpiocdev::Error) -> String {
+pub fn explain_gpio(chip: &Path, line: u32, error: &gpiocdev::Error) -> OpenError {
     if let Err(error) = fs::OpenOptions::new().read(true).open(chip) {
         return match Errno::from_io_error(&error) {
-            Some(Errno::NOENT) => "no such chip. `gpiodetect` lists the chips".to_owned(),
+            Some(Errno::NOENT) => not_found("no such chip. `gpiodetect` lists the chips"),
             Some(errno @ (Errno::ACCESS | Errno::PERM)) => denied(chip, errno),
-            _ => error.to_string(),
+            _ => OpenError::other(error),
         };
     }
     let Ok(chip) = gpiocdev::Chip::from_path(chip) else {
-        return "it is not a GPIO chip. `gpiodetect` lists the chips".to_owned();
+        return OpenError::new(OpenErrorKind::WrongDevice, "it is not a GPIO chip. `gpiodetect` lists the chips");
     };
     match (chip.info(), chip.line_info(line)) {
         (Ok(info), _) if line >= info.num_lines => {
-            format!("the chip has only {} lines, counted from 0. `gpioinfo` lists them", info.num_lines)
+            not_found(&format!("the chip has only {} lines, counted from 0. `gpioinfo` lists them", info.num_lines))
         }
-        (_, Ok(info)) if info.used => {
-            format!("it is in use by {:?}. Free it, or choose another line; `gpioinfo` lists them", info.consumer)
-        }
-        _ => error.to_string(),
+        (_, Ok(info)) if info.used => OpenError::new(
+            OpenErrorKind::Busy,
+            format!("it is in use by {:?}. Free it, or choose another line; `gpioinfo` lists them", info.consumer),
+        ),
+        _ => OpenError::other(error),
     }
 }
 
-fn denied(device: &Path, errno: Errno) -> String {
+fn not_found(message: &str) -> OpenError {
+    OpenError::new(OpenErrorKind::NotFound, message)
+}
+
+fn not_a_port() -> OpenError {
+    OpenError::new(OpenErrorKind::WrongDevice, "it is not a serial port. `modgate ports` lists those that there are")
+}
+
+fn denied(device: &Path, errno: Errno) -> OpenError {
     let advice = match (fs::metadata(device), device_group(device)) {
         _ if errno == Errno::PERM => format!(
             "A device policy forbids it; add DeviceAllow={} to the service, or --device for a container",
@@ -94,14 +105,15 @@ fn denied(device: &Path, errno: Errno) -> String {
         ),
         (Err(_), _) => "A directory on the way to it is closed to this user".to_owned(),
     };
-    format!("permission denied. {advice}")
+    OpenError::new(OpenErrorKind::PermissionDenied, format!("permission denied. {advice}"))
 }
 
-fn in_use(holder: Option<String>) -> String {
-    format!(
+fn in_use(holder: Option<String>) -> OpenError {
+    let message = format!(
         "it is in use by {}. A line has room for one master: stop that one or, if it is a gateway, go through it",
         holder.as_deref().unwrap_or("another program")
-    )
+    );
+    OpenError::new(OpenErrorKind::Busy, message)
 }
 
 /// The name of the group that owns a device, or its number if it has none.
@@ -151,7 +163,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         let with_mode = |mode, errno| {
             fs::set_permissions(file.path(), fs::Permissions::from_mode(mode)).unwrap();
-            denied(file.path(), errno)
+            denied(file.path(), errno).to_string()
         };
         let group = device_group(file.path()).unwrap();
         assert!(with_mode(0o660, Errno::ACCESS).contains(&format!("add SupplementaryGroups={group}, or")));

@@ -1,4 +1,4 @@
-//! The calls that no safe crate offers, and all of modgate's `unsafe`.
+//! The ioctls that no safe crate offers.
 //!
 //! The structures are those of `<linux/serial.h>`. They are made of C types, and the request numbers come from `libc`,
 //! so both follow the target's word size and architecture.

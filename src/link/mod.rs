@@ -1,8 +1,9 @@
-//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, for ioctls.
+//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `ioctl` and `readable`.
 
 mod device;
 mod diagnosis;
 mod direction;
+mod error;
 mod ioctl;
 mod listen;
 mod readable;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 pub use diagnosis::{access_problem, lock_holder};
+pub use error::{OpenError, OpenErrorKind};
 pub use listen::{BindError, UdpListener, UdpPeer, bind_tcp, bind_udp};
 pub use readable::Readable;
 pub use socket::{connect, host_and_port, tune};
@@ -38,11 +40,6 @@ enum Transport {
     Stream(socket::Stream),
     Datagram(socket::Datagram),
 }
-
-/// Why a link did not open: the thing, the cause and the fix, with no full stop at the end.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct OpenError(String);
 
 /// Characters that the UART received badly or lost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -12,9 +12,12 @@ use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
 pub struct Readable(AsyncFd<Arc<OwnedFd>>);
 
 impl Readable {
-    #[expect(deprecated, reason = "unsound only if the descriptor can close meanwhile, which this share prevents")]
+    #[expect(unsafe_code, reason = "tokio has no safe way to register a descriptor with epoll")]
     pub fn new(fd: Arc<OwnedFd>) -> io::Result<Self> {
-        AsyncFd::with_interest(fd, Interest::READABLE).map(Self)
+        // SAFETY: the descriptor must stay open, and the same, for as long as the `AsyncFd` lives. That holds this
+        // `Arc`, and an `OwnedFd` can be neither closed nor replaced while it is shared.
+        let registered = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?;
+        Ok(Self(registered))
     }
 
     /// Unlike `AsyncFd::readable`, this lets other tasks run now and then even if there is always more to read.

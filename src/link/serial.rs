@@ -13,7 +13,7 @@ use super::device::Device;
 use super::direction::{self, Transmitter};
 use super::ioctl::{self, Counters};
 use super::readable::Readable;
-use super::{OpenError, SEND_MARGIN, UartErrors, termios, unless_blocked, within};
+use super::{OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, termios, unless_blocked, within};
 use crate::config::Port;
 use crate::protocol::LineSettings;
 
@@ -33,15 +33,19 @@ pub struct Serial {
 
 impl Serial {
     pub async fn open(port: &Port, line: LineSettings) -> Result<Self, OpenError> {
-        let failed = |cause: String| OpenError(format!("cannot open {}: {cause}", port.device.display()));
-        let owned = port.clone();
-        let device = timeout(OPEN_TIMEOUT, spawn_blocking(move || Device::open(&owned, line)))
+        Self::open_device(port.clone(), line)
             .await
-            .map_err(|_| failed("the adapter does not respond. Unplug it and plug it in again".to_owned()))?
-            .map_err(|error| failed(error.to_string()))?
-            .map_err(failed)?;
+            .map_err(|cause| cause.context(format!("cannot open {}", port.device.display())))
+    }
+
+    async fn open_device(port: Port, line: LineSettings) -> Result<Self, OpenError> {
+        let Ok(opened) = timeout(OPEN_TIMEOUT, spawn_blocking(move || Device::open(&port, line))).await else {
+            let message = "the adapter does not respond. Unplug it and plug it in again";
+            return Err(OpenError::new(OpenErrorKind::TimedOut, message));
+        };
+        let device = opened.map_err(OpenError::other)??;
         let counters = ioctl::counters(&device.fd).ok();
-        let readable = Readable::new(Arc::clone(&device.fd)).map_err(|error| failed(error.to_string()))?;
+        let readable = Readable::new(Arc::clone(&device.fd)).map_err(OpenError::other)?;
         Ok(Self { readable, device: Arc::new(device), line: Some(line), counters })
     }
 

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket, lookup_host};
 use tokio::time::timeout;
 
-use super::{OpenError, ioctl, tls};
+use super::{OpenError, OpenErrorKind, ioctl, tls};
 use crate::config::Tls;
 
 /// For each of the name lookup, the connection and the TLS handshake.
@@ -39,7 +39,7 @@ pub fn limit_buffers(socket: &socket2::Socket) -> io::Result<()> {
 
 /// A tuned connection, which ends with a reset unless its `SO_LINGER` is cleared.
 pub async fn connect(host: &str, port: u16) -> Result<TcpStream, OpenError> {
-    connect_tcp(host, port).await.map_err(|cause| cannot_connect(host, port, &cause))
+    connect_tcp(host, port).await.map_err(|cause| cannot_connect(host, port, cause))
 }
 
 /// With brackets around an IPv6 address.
@@ -54,18 +54,11 @@ pub enum Stream {
 
 impl Stream {
     pub async fn connect(host: &str, port: u16, tls: Option<&Tls>) -> Result<Self, OpenError> {
-        let connecting = async {
-            let Some(tls) = tls else { return Ok(Self::Plain(connect_tcp(host, port).await?)) };
-            let connector = tls::Connector::load(tls, host).await.map_err(|error| error.to_string())?;
-            match timeout(CONNECT_TIMEOUT, connector.connect(connect_tcp(host, port).await?)).await {
-                Ok(Ok(connection)) => Ok(Self::Secure(Box::new(connection))),
-                Ok(Err(error)) => Err(error.to_string()),
-                Err(_) => {
-                    Err("the TLS handshake timed out. Check that this port speaks TLS; the usual one is 802".into())
-                }
-            }
+        let stream = match tls {
+            Some(tls) => connect_tls(host, port, tls).await.map(Box::new).map(Self::Secure),
+            None => connect_tcp(host, port).await.map(Self::Plain),
         };
-        connecting.await.map_err(|cause: String| cannot_connect(host, port, &cause))
+        stream.map_err(|cause| cannot_connect(host, port, cause))
     }
 
     pub async fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -116,7 +109,7 @@ pub struct Datagram(UdpSocket);
 
 impl Datagram {
     pub async fn connect(host: &str, port: u16) -> Result<Self, OpenError> {
-        let mut addresses = resolve(host, port).await.map_err(|cause| cannot_connect(host, port, &cause))?;
+        let mut addresses = resolve(host, port).await.map_err(|cause| cannot_connect(host, port, cause))?;
         // Nothing tells which address a device listens on, and few of them have IPv6.
         addresses.sort_by_key(SocketAddr::is_ipv6);
         let connect = |address: SocketAddr| async move {
@@ -124,7 +117,7 @@ impl Datagram {
             let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
             socket.connect(address).await.map(|()| Self(socket))
         };
-        first_to_connect(&addresses, connect).await.map_err(|cause| cannot_connect(host, port, &cause))
+        first_to_connect(&addresses, connect).await.map_err(|cause| cannot_connect(host, port, cause))
     }
 
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -148,7 +141,20 @@ impl Datagram {
     }
 }
 
-async fn connect_tcp(host: &str, port: u16) -> Result<TcpStream, String> {
+async fn connect_tls(host: &str, port: u16, tls: &Tls) -> Result<tls::Connection, OpenError> {
+    let failed = |error| OpenError::new(OpenErrorKind::Tls, error);
+    let connector = tls::Connector::load(tls, host).await.map_err(failed)?;
+    let stream = connect_tcp(host, port).await?;
+    match timeout(CONNECT_TIMEOUT, connector.connect(stream)).await {
+        Ok(handshake) => handshake.map_err(failed),
+        Err(_) => Err(OpenError::new(
+            OpenErrorKind::Tls,
+            "the TLS handshake timed out. Check that this port speaks TLS; the usual one is 802",
+        )),
+    }
+}
+
+async fn connect_tcp(host: &str, port: u16) -> Result<TcpStream, OpenError> {
     let connect = |address| async move {
         let stream = TcpStream::connect(address).await?;
         // Set now, so that not even a crash leaves the kernel sending a stale write.
@@ -163,19 +169,20 @@ async fn connect_tcp(host: &str, port: u16) -> Result<TcpStream, String> {
     first_to_connect(&resolve(host, port).await?, connect).await
 }
 
-async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, String> {
+async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, OpenError> {
     let cause = match timeout(CONNECT_TIMEOUT, lookup_host((host, port))).await {
         Ok(Ok(addresses)) => return Ok(addresses.take(MOST_ADDRESSES).collect()),
         Ok(Err(error)) => error.to_string().replace("failed to lookup address information: ", ""),
         Err(_) => "the name server did not answer".to_owned(),
     };
-    Err(format!("the name was not resolved ({cause}). Check its spelling, or give an IP address"))
+    let message = format!("the name was not resolved ({cause}). Check its spelling, or give an IP address");
+    Err(OpenError::new(OpenErrorKind::NameNotResolved, message))
 }
 
 async fn first_to_connect<T, F: Future<Output = io::Result<T>>>(
     addresses: &[SocketAddr],
     connect: impl Fn(SocketAddr) -> F,
-) -> Result<T, String> {
+) -> Result<T, OpenError> {
     let mut failure = io::Error::from(ErrorKind::AddrNotAvailable);
     for address in addresses {
         match timeout(CONNECT_TIMEOUT / addresses.len() as u32, connect(*address)).await {
@@ -189,22 +196,27 @@ async fn first_to_connect<T, F: Future<Output = io::Result<T>>>(
     Err(explain(&failure))
 }
 
-fn explain(error: &io::Error) -> String {
+fn explain(error: &io::Error) -> OpenError {
     match error.kind() {
-        ErrorKind::ConnectionRefused => {
-            "connection refused. Check the port, and that the other side is running and has a connection to spare"
-        }
-        ErrorKind::TimedOut => "timed out. Check the address, that the device is on, and any firewall between",
-        ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => {
-            "it is unreachable. Check the address, that the device is on, and this machine's routes"
-        }
-        _ => return error.to_string(),
+        ErrorKind::ConnectionRefused => OpenError::new(
+            OpenErrorKind::ConnectionRefused,
+            "connection refused. Check the port, and that the other side is running and has a connection to spare",
+        ),
+        ErrorKind::TimedOut => OpenError::new(
+            OpenErrorKind::TimedOut,
+            "timed out. Check the address, that the device is on, and any firewall between",
+        ),
+        ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable => OpenError::new(
+            OpenErrorKind::Unreachable,
+            "it is unreachable. Check the address, that the device is on, and this machine's routes",
+        ),
+        ErrorKind::PermissionDenied => OpenError::new(OpenErrorKind::PermissionDenied, error),
+        _ => OpenError::other(error),
     }
-    .to_owned()
 }
 
-fn cannot_connect(host: &str, port: u16, cause: &str) -> OpenError {
-    OpenError(format!("cannot connect to {}: {cause}", host_and_port(host, port)))
+fn cannot_connect(host: &str, port: u16, cause: OpenError) -> OpenError {
+    cause.context(format!("cannot connect to {}", host_and_port(host, port)))
 }
 
 fn end_is_error(read: io::Result<usize>) -> io::Result<usize> {
@@ -230,13 +242,16 @@ mod tests {
             }
         };
         assert_eq!(first_to_connect(&addresses, connect).await, Ok(3));
-        assert!(first_to_connect(&addresses[..2], connect).await.unwrap_err().starts_with("connection refused"));
+        let failure = first_to_connect(&addresses[..2], connect).await.unwrap_err();
+        assert!(failure.to_string().starts_with("connection refused"));
+        assert_eq!(failure.kind(), OpenErrorKind::ConnectionRefused);
     }
 
     #[tokio::test]
     async fn a_host_that_never_answers_times_out() {
         let addresses = [SocketAddr::from((Ipv4Addr::LOCALHOST, 1))];
         let failure = first_to_connect(&addresses, |_| std::future::pending::<io::Result<()>>()).await.unwrap_err();
-        assert!(failure.starts_with("timed out"), "{failure}");
+        assert!(failure.to_string().starts_with("timed out"), "{failure}");
+        assert_eq!(failure.kind(), OpenErrorKind::TimedOut);
     }
 }

@@ -11,7 +11,7 @@ mod tls;
 use std::time::Duration;
 
 use modgate::config::Endpoint;
-use modgate::link::Link;
+use modgate::link::{Link, OpenError, OpenErrorKind};
 use modgate::protocol::LineSettings;
 
 const LINE: LineSettings = LineSettings::DEFAULT;
@@ -23,8 +23,14 @@ async fn soon<T>(future: impl Future<Output = T>) -> T {
 }
 
 /// On a task of its own, as in the daemon, which needs the future to be `Send`.
-async fn open(endpoint: Endpoint) -> Result<Link, String> {
-    tokio::spawn(async move { Link::open(&endpoint, LINE).await }).await.unwrap().map_err(|error| error.to_string())
+async fn open(endpoint: Endpoint) -> Result<Link, OpenError> {
+    tokio::spawn(async move { Link::open(&endpoint, LINE).await }).await.unwrap()
+}
+
+async fn assert_open_fails(endpoint: Endpoint, kind: OpenErrorKind, words: &str) {
+    let result = open(endpoint).await;
+    assert_eq!(result.as_ref().err().map(OpenError::kind), Some(kind), "{words}");
+    assert_fails(result, words);
 }
 
 async fn receive(link: &mut Link, count: usize) -> Vec<u8> {

@@ -3,12 +3,14 @@ use std::io::{ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
 use modgate::config::{Direction, Endpoint, Port, Switch};
-use modgate::link::Link;
+use modgate::link::{Link, OpenErrorKind};
 use modgate::protocol::LineSettings;
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 use rustix::termios::{self, ControlModes, OptionalActions};
 
-use crate::{LINE, assert_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon};
+use crate::{
+    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon,
+};
 
 /// The far end of a pseudo-terminal, in the cooked mode that a new one has, and the name of the near end.
 fn pty() -> (File, PathBuf) {
@@ -121,8 +123,8 @@ async fn a_port_in_use_names_the_process_and_is_free_once_closed() {
     let directory = tempfile::tempdir().unwrap();
     let alias = directory.path().join("by-id");
     std::os::unix::fs::symlink(&path, &alias).unwrap();
-    assert_fails(open(port(&alias)).await, "it is in use by ");
-    assert_fails(open(port(&alias)).await, &format!("(process {})", std::process::id()));
+    assert_open_fails(port(&alias), OpenErrorKind::Busy, "it is in use by ").await;
+    assert_open_fails(port(&alias), OpenErrorKind::Busy, &format!("(process {})", std::process::id())).await;
     first.close().await;
     open(port(&alias)).await.unwrap();
 }
@@ -130,22 +132,31 @@ async fn a_port_in_use_names_the_process_and_is_free_once_closed() {
 #[tokio::test]
 async fn what_is_no_port_is_named() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    assert_fails(open(port(Path::new("/dev/no-such-tty"))).await, "cannot open /dev/no-such-tty: no such device");
-    assert_fails(open(port(file.path())).await, "not a serial port");
-    assert_fails(open(port(Path::new("/dev/null"))).await, "not a serial port");
+    assert_open_fails(
+        port(Path::new("/dev/no-such-tty")),
+        OpenErrorKind::NotFound,
+        "cannot open /dev/no-such-tty: no such device",
+    )
+    .await;
+    assert_open_fails(port(file.path()), OpenErrorKind::WrongDevice, "not a serial port").await;
+    assert_open_fails(port(Path::new("/dev/null")), OpenErrorKind::WrongDevice, "not a serial port").await;
 }
 
 #[tokio::test]
 async fn a_direction_that_the_port_cannot_do_is_an_error_that_leaves_it_free() {
     let (_far, path) = pty();
     let gpio = |chip: &str| Switch::Gpio { chip: chip.into(), line: 17 };
-    for (switch, words) in [
-        (Switch::Kernel, "refused RS-485 mode"),
-        (Switch::Rts, "RTS line cannot be switched"),
-        (gpio("/dev/no-such-chip"), "line 17 of /dev/no-such-chip for direction: no such chip"),
-        (gpio("/dev/null"), "not a GPIO chip"),
+    for (switch, kind, words) in [
+        (Switch::Kernel, OpenErrorKind::SettingsRefused, "refused RS-485 mode"),
+        (Switch::Rts, OpenErrorKind::SettingsRefused, "RTS line cannot be switched"),
+        (
+            gpio("/dev/no-such-chip"),
+            OpenErrorKind::NotFound,
+            "line 17 of /dev/no-such-chip for direction: no such chip",
+        ),
+        (gpio("/dev/null"), OpenErrorKind::WrongDevice, "not a GPIO chip"),
     ] {
-        assert_fails(open(switched(&path, switch)).await, words);
+        assert_open_fails(switched(&path, switch), kind, words).await;
     }
     open(port(&path)).await.unwrap();
 }

@@ -1,12 +1,14 @@
 use std::io::ErrorKind;
 
 use modgate::config::Endpoint;
-use modgate::link::{Link, bind_tcp};
+use modgate::link::{Link, OpenErrorKind, bind_tcp};
 use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 
-use crate::{LINE, assert_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon};
+use crate::{
+    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon,
+};
 
 fn tcp(host: &str, port: u16) -> Endpoint {
     Endpoint::Tcp { host: host.into(), port, tls: None }
@@ -58,9 +60,9 @@ async fn a_refusal_and_a_bad_name_are_told_apart() {
     bound_but_deaf.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
     let port = bound_but_deaf.local_addr().unwrap().as_socket().unwrap().port();
     let refused = format!("cannot connect to 127.0.0.1:{port}: connection refused");
-    assert_fails(open(tcp("127.0.0.1", port)).await, &refused);
+    assert_open_fails(tcp("127.0.0.1", port), OpenErrorKind::ConnectionRefused, &refused).await;
     // A name that cannot be put into a query, so no name server is asked.
-    assert_fails(open(tcp("a\0b", port)).await, "the name was not resolved");
+    assert_open_fails(tcp("a\0b", port), OpenErrorKind::NameNotResolved, "the name was not resolved").await;
 }
 
 #[tokio::test]

@@ -3,8 +3,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use modgate::config::{Endpoint, Tls};
-use modgate::link::Link;
 use modgate::link::tls::{Acceptor, TlsError, check};
+use modgate::link::{Link, OpenError, OpenErrorKind};
 use rcgen::{ExtendedKeyUsagePurpose, date_time_ymd};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,7 +18,7 @@ use tokio_rustls::rustls::{ClientConfig, HandshakeKind, RootCertStore, Supported
 use tokio_rustls::server::TlsStream;
 
 use crate::authority::{Authority, role};
-use crate::{LINE, assert_fails, open, receive, receive_without_the_runtime, soon};
+use crate::{LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, soon};
 
 const OPERATOR: &[u8] = b"\x0C\x08Operator";
 
@@ -36,7 +36,7 @@ fn bus(port: u16, tls: &Tls) -> Endpoint {
 }
 
 /// A bus connects to a listener.
-async fn meet(server: &Tls, client: &Tls) -> (Accepted, Result<Link, String>) {
+async fn meet(server: &Tls, client: &Tls) -> (Accepted, Result<Link, OpenError>) {
     let ((listener, port), acceptor) = (listen().await, Acceptor::load(server).unwrap());
     let accepting = async { acceptor.accept(listener.accept().await.unwrap().0).await };
     soon(async { tokio::join!(accepting, open(bus(port, client))) }).await
@@ -164,7 +164,9 @@ async fn both_sides_say_why_a_client_certificate_was_refused() {
         let (accepted, link) = meet(&server, &client).await;
         assert_fails(accepted, listener_says);
         // A verdict that is slow to come arrives on the open link instead.
-        let heard = async { soon(link?.receive(&mut [0; 8])).await.map_err(|error| error.to_string()) };
+        let heard = async {
+            soon(link.map_err(|error| error.to_string())?.receive(&mut [0; 8])).await.map_err(|error| error.to_string())
+        };
         assert_fails(heard.await, bus_says);
     }
 }
@@ -189,7 +191,7 @@ async fn a_bus_refuses_a_server_of_another_name_or_authority_and_gives_up_on_a_m
     assert_fails(meet(&authority.plain(), &misnamed).await.1, "Set `server_name`");
     assert_fails(meet(&other.plain(), &authority.plain()).await.1, "from another authority");
     let (_mute, port) = listen().await;
-    assert_fails(open(bus(port, &authority.plain())).await, "handshake timed out");
+    assert_open_fails(bus(port, &authority.plain()), OpenErrorKind::Tls, "handshake timed out").await;
 }
 
 #[test]
