@@ -19,6 +19,8 @@ pub fn request(listener: &Listener, bus: Option<&str>, finished: &Finished) {
     let range: Option<&RangeInclusive<u32>> = touched.written.as_ref().or(touched.read.as_ref());
     tracing::info!(
         target: AUDIT,
+        // The line names its listener and bus itself, whatever span it is logged in.
+        parent: None,
         audit = true,
         listener = name,
         client = client.address.map(tracing::field::display),

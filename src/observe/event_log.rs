@@ -4,25 +4,32 @@ use std::fmt;
 
 use tracing::{Level, debug};
 
-use super::log::repeated;
+use super::log::{bus_span, listener_span, repeated_in};
 use super::text::{Millis, SlaveName};
 use crate::config::Listener;
 use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome};
 use crate::protocol::{Hex, pdu};
 
-/// Logs a warning once for each key, and sums up its repeats.
-macro_rules! fault {
-    ($key:expr, $($message:tt)*) => {
-        repeated(Level::WARN, $key, format_args!($($message)*))
+/// Logs a bus's warning once for each key, and sums up its repeats.
+macro_rules! bus_fault {
+    ($bus:expr, $key:expr, $($message:tt)*) => {
+        repeated_in(|| bus_span($bus), Level::WARN, ($bus, $key), format_args!($($message)*))
     };
 }
 
+/// The same for a listener.
+macro_rules! listener_fault {
+    ($listener:expr, $key:expr, $($message:tt)*) => {
+        repeated_in(|| listener_span($listener), Level::WARN, ($listener, $key), format_args!($($message)*))
+    };
+}
+
+// `debug!` evaluates its `parent` only at that level, so at the default one no request makes a span.
 pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
     let logger = EventLogger { bus, settings };
     match event {
         Event::Sent(sent) => {
-            debug!(
-                "bus {bus}: sent {} for {}{}",
+            debug!(parent: &bus_span(bus), "sent {} for {}{}",
                 Hex(&sent.raw),
                 sent.client,
                 if sent.is_retry { " again" } else { "" }
@@ -32,7 +39,7 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
         Event::Heard { what, raw } => logger.heard(*what, raw),
         Event::Health { address, online } => logger.health(*address, *online),
         Event::EchoLearned(echoes) => {
-            debug!("bus {bus}: the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });
+            debug!(parent: &bus_span(bus), "the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });
         }
         Event::Finished(finished) => logger.finished(finished),
         Event::Busy { .. } => {}
@@ -41,10 +48,10 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
 
 pub fn uart_errors(bus: &str, damaged: u64, overrun: u64) {
     if damaged > 0 {
-        fault!(bus, "bus {bus}: the UART saw parity or framing errors; check baud and format, termination and bias");
+        bus_fault!(bus, (), "the UART saw parity or framing errors; check baud and format, termination and bias");
     }
     if overrun > 0 {
-        fault!(bus, "bus {bus}: the UART lost bytes in an overrun; lower baud, or use a port with a larger FIFO");
+        bus_fault!(bus, (), "the UART lost bytes in an overrun; lower baud, or use a port with a larger FIFO");
     }
 }
 
@@ -75,16 +82,18 @@ impl EventLogger<'_> {
     fn attempt_ended(&self, attempt: &AttemptEnded) {
         let (bus, address) = (self.bus, attempt.address);
         match attempt.end {
-            AttemptEnd::Timeout => fault!(
-                (bus, address),
-                "bus {bus}: {} did not answer within {}; check its power, wiring, address and line settings, or \
+            AttemptEnd::Timeout => bus_fault!(
+                bus,
+                address,
+                "{} did not answer within {}; check its power, wiring, address and line settings, or \
                  raise timeout",
                 self.slave(address),
                 Millis(self.settings.slave(address).timeout)
             ),
-            AttemptEnd::Damaged => fault!(
-                (bus, address),
-                "bus {bus}: a reply of {} had a wrong checksum; check its wiring, and the line's termination and bias",
+            AttemptEnd::Damaged => bus_fault!(
+                bus,
+                address,
+                "a reply of {} had a wrong checksum; check its wiring, and the line's termination and bias",
                 self.slave(address)
             ),
             AttemptEnd::Answered { .. } | AttemptEnd::Void => {}
@@ -93,35 +102,40 @@ impl EventLogger<'_> {
 
     fn heard(&self, what: Heard, raw: &[u8]) {
         let (bus, hex) = (self.bus, Hex(raw));
-        debug!("bus {bus}: received {hex} ({})", kind(what));
+        debug!(parent: &bus_span(bus), "received {hex} ({})", kind(what));
         match what {
-            Heard::Late { address, .. } => fault!(
-                (bus, address),
-                "bus {bus}: dropped a reply of {} that came too late; raise its timeout, which is {}",
+            Heard::Late { address, .. } => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} that came too late; raise its timeout, which is {}",
                 self.slave(address),
                 Millis(self.settings.slave(address).timeout)
             ),
-            Heard::Mismatch { address } => fault!(
-                (bus, address),
-                "bus {bus}: dropped a reply of {} that does not fit its request; if the device is known to bend \
+            Heard::Mismatch { address } => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} that does not fit its request; if the device is known to bend \
                  the standard, set lenient = true for it",
                 self.slave(address)
             ),
-            Heard::ForeignRequest { address } => fault!(
+            Heard::ForeignRequest { address } => bus_fault!(
                 bus,
-                "bus {bus}: heard a request to slave {address} that modgate did not send; a line can have only one \
+                (),
+                "heard a request to slave {address} that modgate did not send; a line can have only one \
                  master, so disconnect the other or give it a serial listener"
             ),
-            Heard::ForeignReply { address } => fault!(
-                (bus, address),
-                "bus {bus}: dropped a reply of {} that nobody waited for; look for two slaves with one address or \
+            Heard::ForeignReply { address } => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} that nobody waited for; look for two slaves with one address or \
                  a second master, or raise late_window",
                 self.slave(address)
             ),
             // A driver that lets go of an unbiased line leaves a 00 or an FF, which does no harm.
-            Heard::Noise if !matches!(raw, [0x00 | 0xFF]) => fault!(
+            Heard::Noise if !matches!(raw, [0x00 | 0xFF]) => bus_fault!(
                 bus,
-                "bus {bus}: skipped bytes that are in no frame; check baud and format, termination and bias, and \
+                (),
+                "skipped bytes that are in no frame; check baud and format, termination and bias, and \
                  see them with `modgate monitor`"
             ),
             Heard::Noise | Heard::Reply { .. } | Heard::Echo | Heard::Damaged { .. } => {}
@@ -131,11 +145,12 @@ impl EventLogger<'_> {
     fn health(&self, address: u8, online: bool) {
         let (bus, slave) = (self.bus, self.slave(address));
         if online {
-            repeated(Level::INFO, (bus, address), format_args!("bus {bus}: {slave} is online again"));
+            repeated_in(|| bus_span(bus), Level::INFO, (bus, address), format_args!("{slave} is online again"));
         } else {
-            fault!(
-                (bus, address),
-                "bus {bus}: {slave} is offline; its reads get exception 0B at once, and one is let through now and \
+            bus_fault!(
+                bus,
+                address,
+                "{slave} is offline; its reads get exception 0B at once, and one is let through now and \
                  then to see whether it is back"
             );
         }
@@ -143,21 +158,22 @@ impl EventLogger<'_> {
 
     fn finished(&self, finished: &Finished) {
         let (bus, client) = (self.bus, &finished.request.client);
-        debug!(
-            "bus {bus}: {} ended as {} after {:?}",
+        debug!(parent: &bus_span(bus), "{} ended as {} after {:?}",
             RequestSummary(finished),
             finished.outcome.label(),
             finished.duration
         );
         match finished.outcome {
-            Outcome::Busy => fault!(
+            Outcome::Busy => bus_fault!(
                 bus,
-                "bus {bus}: a request of {client} got exception 06 and was not sent, because the queue was full, \
+                (),
+                "a request of {client} got exception 06 and was not sent, because the queue was full, \
                  its deadline passed or the bus was stopping; poll less often, or raise baud or deadline"
             ),
-            Outcome::NoPath => fault!(
+            Outcome::NoPath => bus_fault!(
                 bus,
-                "bus {bus}: a request of {client} got exception 0A and was not sent, because the link is down or \
+                (),
+                "a request of {client} got exception 0A and was not sent, because the link is down or \
                  the line never fell silent; `modgate status` tells which"
             ),
             _ => {}
@@ -169,23 +185,25 @@ impl EventLogger<'_> {
 pub fn refusal(listener: &Listener, finished: &Finished) {
     let (name, request, summary) = (&listener.name, &finished.request, RequestSummary(finished));
     let host = request.client.address.map(|address| address.ip());
-    let key = (name, host, request.unit);
+    let key = (host, request.unit);
     match finished.outcome {
         Outcome::NoPath => {
             let advice = NoRoute { listener, unit: request.unit, is_read: pdu::is_read(&request.pdu) };
-            fault!((key, advice.is_read), "listener {name}: {summary} got exception 0A. {advice}");
+            listener_fault!(name, (key, advice.is_read), "{summary} got exception 0A. {advice}");
         }
-        Outcome::Denied => fault!(
+        Outcome::Denied => listener_fault!(
+            name,
             key,
-            "listener {name}: {summary} got exception 01, because {} does not allow it",
+            "{summary} got exception 01, because {} does not allow it",
             if listener.routes.access.read_only { "read_only or a rule" } else { "the listener's set of rules" }
         ),
-        Outcome::Invalid => fault!(
+        Outcome::Invalid => listener_fault!(
+            name,
             key,
-            "listener {name}: {summary} is malformed and was not sent; check the client's protocol and framing, or \
+            "{summary} is malformed and was not sent; check the client's protocol and framing, or \
              set lenient = true for a slave that expects such requests"
         ),
-        outcome => fault!(key, "listener {name}: {summary} was not sent ({})", outcome.label()),
+        outcome => listener_fault!(name, key, "{summary} was not sent ({})", outcome.label()),
     }
 }
 

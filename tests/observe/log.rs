@@ -3,8 +3,10 @@
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
+use modgate::observe::log::{bus_span, listener_span, repeated};
 use rustix::process::Signal;
 use serde_json::Value;
+use tracing::Level;
 
 use crate::plant::{Plant, read};
 use crate::support::{Framing, Gateway, Line, Port, Process, assert_mentions, eventually, modgate, pdu};
@@ -27,6 +29,45 @@ fn control_characters_cannot_start_a_line_or_steer_a_terminal() {
     let line: Value = serde_json::from_str(&plant.log("warn")[0]).unwrap();
     assert_eq!((&line["level"], &line["message"]), (&"warn".into(), &"a\\n\"b\"".into()));
     assert!(humantime::parse_rfc3339(line["time"].as_str().unwrap()).is_ok());
+}
+
+#[test]
+fn a_line_begins_with_its_innermost_span_at_any_level_and_in_either_format() {
+    let log_lines = || {
+        tracing::error!("outside");
+        let _listener = listener_span("plant").entered();
+        tracing::error!("outer");
+        bus_span("line1").in_scope(|| tracing::error!(count = 2_u64, audit = false, "inner"));
+    };
+    let mut plant = Plant::new("", "[log]\nlevel = 'error'");
+    log_lines();
+    let lines = plant.log("");
+    let texts: Vec<_> = lines.iter().map(|line| line.split_once("Z ").unwrap().1).collect();
+    assert_eq!(texts, ["ERROR outside", "ERROR listener plant: outer", "ERROR bus line1: inner"]);
+
+    let mut plant = Plant::new("", "[log]\nformat = 'json'");
+    log_lines();
+    let line = &plant.log("inner")[0];
+    assert!(line.starts_with(r#"{"time":""#), "{line}");
+    assert!(line.ends_with(r#"Z","level":"error","message":"bus line1: inner","count":2,"audit":false}"#), "{line}");
+}
+
+#[test]
+fn the_same_fault_on_two_buses_is_logged_once_for_each() {
+    let mut plant = Plant::new("", "");
+    for bus in ["a", "b", "a", "b"] {
+        bus_span(bus).in_scope(|| repeated(Level::WARN, (), format_args!("it broke")));
+    }
+    let lines = plant.log("it broke");
+    let texts: Vec<_> = lines.iter().map(|line| line.split_once(" WARN ").unwrap().1).collect();
+    assert_eq!(texts, ["bus a: it broke", "bus b: it broke"]);
+}
+
+#[test]
+fn an_audit_line_takes_no_prefix_from_a_span() {
+    let mut plant = Plant::new("audit = true", "");
+    bus_span("line1").in_scope(|| plant.ask(1, &pdu::write(0, 0)));
+    assert_eq!(plant.log(" INFO audit: listener plant: ").len(), 1);
 }
 
 #[test]

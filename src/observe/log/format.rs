@@ -1,25 +1,27 @@
 //! One line of the log, as text or JSON.
 
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
+use serde::{Serialize, Serializer};
 use serde_json::Value;
-use tracing::Level;
 use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent};
+use tracing_subscriber::registry::LookupSpan;
 
+use super::span::{self, PrefixFormat};
+use crate::config::LogFormat;
 use crate::config::text::Printable;
 
 /// A message is a whole sentence. The other fields repeat parts of it for programs, so only JSON shows them.
 #[derive(Default)]
 pub struct Fields {
-    message: String,
+    pub message: String,
     pub others: Vec<(&'static str, Value)>,
-}
-
-impl From<String> for Fields {
-    fn from(message: String) -> Self {
-        Self { message, others: Vec::new() }
-    }
 }
 
 impl Visit for Fields {
@@ -29,7 +31,7 @@ impl Visit for Fields {
 
     fn record_str(&mut self, field: &Field, value: &str) {
         match field.name() {
-            "message" => self.message = value.into(),
+            "message" => self.message.push_str(value),
             name => self.others.push((name, value.into())),
         }
     }
@@ -43,27 +45,71 @@ impl Visit for Fields {
     }
 }
 
-pub struct Style {
-    pub json: bool,
-    pub journal: bool,
+/// The layout of a line. Its clones share one setting, so a reload reaches the one inside the subscriber.
+#[derive(Clone)]
+pub struct LineFormat {
+    is_json: Arc<AtomicBool>,
+    is_journal: bool,
 }
 
-impl Style {
-    pub fn line(&self, time: SystemTime, level: Level, fields: &Fields) -> String {
-        let time = humantime::format_rfc3339_millis(time);
+#[derive(Serialize)]
+struct JsonLine<'a> {
+    time: String,
+    level: String,
+    message: String,
+    #[serde(flatten, serialize_with = "as_map")]
+    others: &'a [(&'static str, Value)],
+}
+
+impl LineFormat {
+    pub fn new(is_journal: bool) -> Self {
+        Self { is_json: Arc::default(), is_journal }
+    }
+
+    pub fn set(&self, format: LogFormat) {
+        self.is_json.store(format == LogFormat::Json, Relaxed);
+    }
+
+    pub fn write_line(&self, out: &mut impl fmt::Write, level: Level, fields: &Fields) -> fmt::Result {
+        let time = humantime::format_rfc3339_millis(SystemTime::now());
         let message = Printable(&fields.message);
-        let prefix = if self.journal { priority(level) } else { "" };
-        if self.json {
-            let (level, message) = (level.as_str().to_ascii_lowercase(), Value::from(message.to_string()));
-            let others: String = fields.others.iter().map(|(name, value)| format!(",\"{name}\":{value}")).collect();
-            format!("{prefix}{{\"time\":\"{time}\",\"level\":\"{level}\",\"message\":{message}{others}}}\n")
-        } else if self.journal {
+        if self.is_journal {
+            out.write_str(priority(level))?;
+        }
+        if self.is_json.load(Relaxed) {
+            let line = JsonLine {
+                time: time.to_string(),
+                level: level.as_str().to_ascii_lowercase(),
+                message: message.to_string(),
+                others: &fields.others,
+            };
+            writeln!(out, "{}", serde_json::to_string(&line).map_err(|_| fmt::Error)?)
+        } else if self.is_journal {
             // The journal keeps the time and the level itself.
-            format!("{prefix}{message}\n")
+            writeln!(out, "{message}")
         } else {
-            format!("{time} {level:>5} {message}\n")
+            writeln!(out, "{time} {level:>5} {message}")
         }
     }
+}
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> FormatEvent<S, PrefixFormat> for LineFormat {
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, PrefixFormat>,
+        mut out: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        let prefix = context.parent_span().map(|parent| span::stored_prefix(&parent)).unwrap_or_default();
+        let mut fields = Fields { message: prefix, others: Vec::new() };
+        event.record(&mut fields);
+        self.write_line(&mut out, *event.metadata().level(), &fields)
+    }
+}
+
+/// Keeps the fields in the order in which they were logged.
+fn as_map<S: Serializer>(fields: &[(&str, Value)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(fields.iter().map(|(name, value)| (name, value)))
 }
 
 /// The prefixes of sd-daemon(3).

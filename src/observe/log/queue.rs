@@ -18,7 +18,7 @@ pub enum Class {
 
 #[derive(Default)]
 pub struct Batch {
-    pub text: String,
+    pub text: Vec<u8>,
     pub lost: u64,
     /// The part of `lost` that were audit lines.
     pub lost_audit: u64,
@@ -45,11 +45,12 @@ struct State {
 }
 
 impl Queue {
-    pub fn push(&self, class: Class, line: &str) {
+    pub fn push(&self, class: Class, line: &[u8]) {
         let mut state = lock(&self.state);
         let was_empty = state.waiting.is_empty();
-        if state.waiting.text.len() + line.len() <= if class == Class::Debug { CAPACITY / 2 } else { CAPACITY } {
-            state.waiting.text.push_str(line);
+        let limit = if class == Class::Debug { CAPACITY / 2 } else { CAPACITY };
+        if state.waiting.text.len() + line.len() <= limit {
+            state.waiting.text.extend_from_slice(line);
         } else {
             state.waiting.lost += 1;
             state.waiting.lost_audit += u64::from(class == Class::Audit);
@@ -63,7 +64,7 @@ impl Queue {
 
     pub fn wait_for_lines(&self, until: Option<Instant>) {
         let limit = until.map_or(Duration::MAX, |until| until.saturating_duration_since(Instant::now()));
-        drop(self.filled.wait_timeout_while(lock(&self.state), limit, |state| state.waiting.is_empty()));
+        let _state = self.filled.wait_timeout_while(lock(&self.state), limit, |state| state.waiting.is_empty());
     }
 
     /// To be followed by [`Queue::written`].
@@ -80,7 +81,7 @@ impl Queue {
 
     pub fn wait_until_written(&self, limit: Duration) {
         let unwritten = |state: &mut State| state.writing || !state.waiting.is_empty();
-        drop(self.drained.wait_timeout_while(lock(&self.state), limit, unwritten));
+        let _state = self.drained.wait_timeout_while(lock(&self.state), limit, unwritten);
     }
 
     pub fn lost_total(&self) -> u64 {

@@ -1,7 +1,7 @@
 //! Tells a new fault from one that was logged already, and sums up the repeats.
 
 use std::collections::HashMap;
-use std::fmt;
+use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::panic::Location;
 use std::time::{Duration, Instant};
@@ -31,25 +31,28 @@ struct Fault {
 }
 
 impl Repeats {
-    /// Whether the caller is to log this now. If not, it has been counted.
+    /// Whether the caller is to log this now. If not, it has been counted. `text` is for the summaries to quote.
     pub fn is_first(
         &mut self,
         now: Instant,
         call_site: CallSite,
         key: impl Hash,
         level: Level,
-        text: fmt::Arguments,
+        text: impl FnOnce() -> String,
     ) -> bool {
         let faults = self.faults.entry(call_site).or_default();
-        let key = Some(self.hasher.hash_one(key));
-        let key = key.filter(|_| faults.len() < FAULTS_PER_CALL_SITE || faults.contains_key(&key));
-        let mut is_first = false;
-        let fault = faults.entry(key).or_insert_with(|| {
-            is_first = key.is_some();
-            Fault { level, message: text.to_string(), due: now + INTERVAL, unlogged: 0 }
-        });
-        fault.unlogged += u64::from(!is_first);
-        is_first
+        let hash = self.hasher.hash_one(key);
+        let has_room = faults.len() < FAULTS_PER_CALL_SITE || faults.contains_key(&Some(hash));
+        match faults.entry(has_room.then_some(hash)) {
+            Entry::Occupied(mut known) => {
+                known.get_mut().unlogged += 1;
+                false
+            }
+            Entry::Vacant(new) => {
+                new.insert(Fault { level, message: text(), due: now + INTERVAL, unlogged: u64::from(!has_room) });
+                has_room
+            }
+        }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -86,7 +89,7 @@ mod tests {
 
     #[track_caller]
     fn note(repeats: &mut Repeats, now: Instant, key: u32) -> bool {
-        repeats.is_first(now, Location::caller(), key, Level::WARN, format_args!("fault {key}"))
+        repeats.is_first(now, Location::caller(), key, Level::WARN, || format!("fault {key}"))
     }
 
     #[test]
