@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde::Serialize;
 
 use self::faults::FaultFlag;
 use self::serve::SlaveServer;
 use super::demo::Lifetime;
-use super::output::print;
+use super::output::{json, print};
 use super::{Failure, block_on};
 use crate::config::parse::{self, Parsed, keyword};
 use crate::config::text::Printable;
@@ -87,8 +87,8 @@ pub fn run(args: &Args) -> Result<(), Failure> {
             (None, Some(address)) => SlaveServer::socket(address)?,
             (None, None) => SlaveServer::terminal(args.link.as_deref(), plant.clone(), options)?,
         };
-        let welcome = if args.json { as_json } else { as_text };
-        print(&welcome(&server, options, &slaves))?;
+        let welcome = if args.json { as_json(&server, options, &slaves)? } else { as_text(&server, options, &slaves) };
+        print(&welcome)?;
         tokio::select! {
             () = end => Ok(()),
             failure = server.serve(plant, options) => Err(failure),
@@ -137,15 +137,47 @@ fn as_text(server: &SlaveServer, Options { framing, line, .. }: Options, slaves:
     text
 }
 
-fn as_json(server: &SlaveServer, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
-    let slave = |(address, slave): (&u8, &Slave)| json!({ "address": address, "name": slave.name, "faults": faults::describe(&slave.faults, framing) });
-    let mut all = match server {
-        SlaveServer::Socket(..) => json!({ "listen": server.name() }),
-        _ => json!({ "device": server.name(), "baud": line.baud, "format": line.format.to_string() }),
-    };
-    all["framing"] = framing.keyword().into();
-    all["slaves"] = slaves.iter().map(slave).collect();
-    format!("{all}\n")
+/// What `--json` prints. A port or a pseudo-terminal has `baud`, `device` and `format`, and a socket has `listen`.
+#[derive(Serialize)]
+struct Description<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    baud: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    device: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    format: Option<String>,
+    framing: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    listen: Option<String>,
+    slaves: Vec<SlaveDescription<'a>>,
+}
+
+#[derive(Serialize)]
+struct SlaveDescription<'a> {
+    address: u8,
+    faults: Vec<String>,
+    name: &'a str,
+}
+
+fn as_json(
+    server: &SlaveServer,
+    Options { framing, line, .. }: Options,
+    slaves: &BTreeMap<u8, Slave>,
+) -> Result<String, Failure> {
+    let is_serial = !matches!(server, SlaveServer::Socket(..));
+    let slaves = slaves.iter().map(|(address, slave)| SlaveDescription {
+        address: *address,
+        faults: faults::describe(&slave.faults, framing),
+        name: &slave.name,
+    });
+    json(&Description {
+        baud: is_serial.then_some(line.baud),
+        device: is_serial.then(|| server.name()),
+        format: is_serial.then(|| line.format.to_string()),
+        framing: framing.keyword(),
+        listen: (!is_serial).then(|| server.name()),
+        slaves: slaves.collect(),
+    })
 }
 
 fn wrong_baud(text: &str) -> Parsed<WrongSpeed> {
