@@ -8,6 +8,7 @@ use crate::config::text::Printable;
 use crate::config::{Bus, Config, Endpoint, ListenOn, Listener, Sources, Tls};
 use crate::engine::access::{Access, Rule};
 use crate::engine::{Broadcast, Ranges, Routes, Target};
+use crate::link;
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
 use crate::protocol::pdu::BROADCAST;
@@ -26,10 +27,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
 }
 
 fn describe_bus(bus_index: usize, Bus { name, endpoint, settings }: &Bus, config: &Config) -> String {
-    let remote = |transport, host: &str, port| match host.contains(':') {
-        true => format!("{transport} [{host}]:{port}"),
-        false => format!("{transport} {host}:{port}"),
-    };
+    let remote = |transport, host: &str, port: &u16| format!("{transport} {}", link::host_and_port(host, *port));
     let endpoint = match endpoint {
         Endpoint::Serial(port) => port.device.display().to_string(),
         Endpoint::Tcp { host, port, tls } => remote(stream(tls.as_ref()), host, port),

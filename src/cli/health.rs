@@ -34,7 +34,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     print("ok\n")
 }
 
-/// `[::]` takes IPv4 too, and many containers have no `::1`.
+/// A wildcard address is asked at 127.0.0.1: `[::]` takes IPv4 too, and many containers have no `::1`.
 fn reachable(bind: SocketAddr) -> SocketAddr {
     if bind.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, bind.port()).into() } else { bind }
 }

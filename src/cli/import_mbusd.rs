@@ -38,7 +38,9 @@ pub fn run(Args { files }: &Args) -> Result<(), Failure> {
     }
     let instances: Vec<_> = instances.into_iter().flatten().collect();
     for (path, instance) in files.iter().zip(&instances) {
-        warnings(instance).for_each(|warning| eprintln!("modgate: {}: {warning}", Printable(path.display())));
+        for warning in warnings(instance) {
+            eprintln!("modgate: {}: {warning}", Printable(path.display()));
+        }
     }
     let text = convert(files, &instances).map_err(|error| {
         let advice = "If flags on mbusd's command line set its port or device, add them to the files";

@@ -22,8 +22,9 @@ use crate::engine::Ranges;
 use crate::observe::text::Count;
 use crate::observe::traffic::{Item, Line};
 
-/// After Ctrl-C, for the lines that are still on their way; and then for the packet that is being written.
+/// After Ctrl-C, the wait for the lines that are still on their way.
 const LAST_LINES: Duration = Duration::from_millis(200);
+/// After that, the wait for the packet that is being written to the capture.
 const LAST_PACKET: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -131,18 +132,22 @@ fn follow(args: &Args, writing: &Mutex<()>) -> Result<(), Failure> {
     }
 }
 
-/// A mistyped name would look like a silent bus.
+/// Refuses a `--bus` that the gateway lacks, since a mistyped name would look like a silent bus.
 fn check_buses(args: &Args) -> Result<(), Failure> {
     if args.filter.bus.is_empty() {
         return Ok(());
     }
-    let names: Vec<_> = args.gateway.status()?.0.buses.into_iter().map(|bus| bus.name).collect();
-    args.filter.bus.iter().find(|name| !names.contains(name)).map_or(Ok(()), |name| {
-        Err(Failure::Usage(format!("the gateway has no bus {name:?}; it has {}", Printable(names.join(", ")))))
-    })
+    let (status, _json) = args.gateway.status()?;
+    let names: Vec<_> = status.buses.into_iter().map(|bus| bus.name).collect();
+    match args.filter.bus.iter().find(|name| !names.contains(name)) {
+        Some(name) => {
+            Err(Failure::Usage(format!("the gateway has no bus {name:?}; it has {}", Printable(names.join(", ")))))
+        }
+        None => Ok(()),
+    }
 }
 
-/// With its JSON as it came.
+/// The next item of the feed and its JSON as it came. An empty line is a heartbeat, and is skipped.
 fn next_item(gateway: &HttpClient, feed: &mut impl BufRead) -> Result<(Item, String), Failure> {
     loop {
         let json = read_line(feed).map_err(|error| gateway.lost(&error))?;

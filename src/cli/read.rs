@@ -46,8 +46,9 @@ struct ReadPlan {
     unit: u8,
     start: DataAddress,
     encoding: Encoding,
-    /// In addresses: of everything, and of one value.
+    /// How many bits or registers are read in all.
     size: usize,
+    /// How many of them make one value.
     value_size: usize,
 }
 

@@ -47,7 +47,9 @@ async fn reload(daemon: &mut Daemon, sources: &Sources) {
     match &result {
         Ok(()) => info!("reloaded the configuration"),
         Err(mistakes) => {
-            mistakes.lines().filter(|line| !line.is_empty()).for_each(|line| error!("{line}"));
+            for line in mistakes.lines().filter(|line| !line.is_empty()) {
+                error!("{line}");
+            }
             error!("the reload failed, and the old configuration stays in force");
         }
     }

@@ -66,7 +66,9 @@ async fn scan(args: &Args) -> Result<(), Failure> {
     let ended = unless_interrupted(search_and_find(&mut survey, args, is_search)).await?;
     let Some(found) = unless_interrupted(survey.finish()).await? else { return Err(Failure::runtime("interrupted")) };
     let report = Report { endpoint, found, asked: args.units.bytes().count(), was_search: is_search };
-    report.remarks().iter().for_each(|remark| eprintln!("{remark}"));
+    for remark in report.remarks() {
+        eprintln!("{remark}");
+    }
     print(&match (args.json, args.print_config) {
         (true, _) => report.json()?,
         _ if report.found.slaves.is_empty() => String::new(),
@@ -101,7 +103,7 @@ fn progress_bar() -> ProgressBar {
     ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> "))
 }
 
-/// From 1, since 0 would be a broadcast.
+/// Addresses start at 1, since a request to 0 would be a broadcast.
 fn units(text: &str) -> Parsed<Ranges> {
     parse::ranges(1..=255)(text).map(Ranges::from_iter)
 }

@@ -8,7 +8,7 @@ use super::tools::{
 };
 use super::{Failure, block_on};
 
-/// In one request (Application 6.11 and 6.12).
+/// The most that one request can write (Application 6.11 and 6.12).
 const MOST_COILS: usize = 1968;
 const MOST_REGISTERS: usize = 123;
 
@@ -53,7 +53,8 @@ struct WriteReport<'a> {
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
-    let ((start, encoding, settings), unit) = (args.flags.check()?, args.unit);
+    let (start, encoding, settings) = args.flags.check()?;
+    let unit = args.unit;
     let raw = encode(args, start, encoding)?;
     let request = request(start, &raw, args.multiple);
     let (result, late_reply_note) = block_on(async {
@@ -73,7 +74,10 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         Ok(None) => format!("Sent {what} as a broadcast, which nobody acknowledges.\n"),
         Err(_) => String::new(),
     })?;
-    result.map(drop).map_err(|failure| failure.into_failure(late_reply_note))
+    match result {
+        Ok(_) => Ok(()),
+        Err(error) => Err(error.into_failure(late_reply_note)),
+    }
 }
 
 /// Every value is checked here, before anything is opened.
@@ -101,7 +105,8 @@ fn encode(args: &Args, start: DataAddress, encoding: Encoding) -> Result<Vec<u16
         let (size, table) = (raw.len(), start.table);
         return Err(Failure::Usage(format!("these are {size} {table}s, and one write holds {most}; split them")));
     }
-    start.check_span(raw.len()).map(|()| raw)
+    start.check_span(raw.len())?;
+    Ok(raw)
 }
 
 fn request(start: DataAddress, raw: &[u16], multiple: bool) -> Vec<u8> {

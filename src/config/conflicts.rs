@@ -93,7 +93,7 @@ fn accepts(bound: IpAddr, local: IpAddr) -> bool {
     bound == local || (bound.is_unspecified() && (bound.is_ipv6() || local.is_ipv4()))
 }
 
-/// As far as can be told without a name lookup.
+/// Whether connecting to `host` reaches a socket bound to `bound`, as far as can be told without a name lookup.
 fn leads_to(host: &str, bound: IpAddr) -> bool {
     let loopback = [IpAddr::from(Ipv4Addr::LOCALHOST), IpAddr::from(Ipv6Addr::LOCALHOST)];
     match host.parse::<IpAddr>() {

@@ -1,4 +1,4 @@
-//! What is wrong with a configuration: every mistake, each with its place, its key and the fix.
+//! What is wrong with a configuration: every mistake, each with its location, its key and the fix.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -27,7 +27,7 @@ impl Error {
         Self(vec![Mistake { location: location.into(), key: String::new(), message: message.into() }])
     }
 
-    /// For mistakes in text that the user has not seen.
+    /// Drops the line numbers, for generated text that the user has not seen.
     pub fn without_locations(self) -> Self {
         Self(self.0.into_iter().map(|mistake| Mistake { location: String::new(), ..mistake }).collect())
     }

@@ -105,7 +105,7 @@ impl Section {
     }
 }
 
-/// A key, with its value where that joins what other programs keep apart.
+/// The key, with an example if its value joins what other programs set apart, such as parity and stop bits.
 fn example(key: &str) -> &str {
     match key {
         "format" => "format, as in format = \"8E1\"",

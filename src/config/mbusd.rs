@@ -100,7 +100,9 @@ impl<'a> Reader<'a> {
                 continue;
             };
             match closest(&key.to_lowercase(), KEYS.split(' ')) {
-                Some(known) if known == key => drop(file.values.insert(key, (number, value))),
+                Some(known) if known == key => {
+                    file.values.insert(key, (number, value));
+                }
                 Some(meant) => {
                     file.mistakes.add(&location, key, format!("mbusd has no such key; did you mean {meant}?"))
                 }

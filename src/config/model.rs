@@ -35,7 +35,7 @@ pub enum LogFormat {
 pub struct Http {
     /// `None`: `"off"`.
     pub bind: Option<SocketAddr>,
-    /// Nobody asked for this address, so finding it in use is a warning and no error.
+    /// `bind` was not set. If the default address is in use, that is a warning and not an error.
     pub bind_is_default: bool,
     pub allow: Networks,
     /// Who may read the traffic feed, which carries plant data.

@@ -40,7 +40,7 @@ pub fn read(tree: &Value, file: Option<&Path>, mistakes: &Mistakes) -> Result<Co
     }
     conflicts::check(&claims);
 
-    // A listener or a bus is missing only after a mistake, so past this line the places in routes hold.
+    // A listener or a bus is missing only after a mistake, so past this line the bus indexes in the routes are right.
     mistakes.check()?;
     let (listeners, buses) = (listeners.into_iter().flatten().collect(), buses.into_iter().flatten().collect());
     Ok(Config { log, http, listeners, buses })
@@ -69,7 +69,7 @@ fn log(table: Option<&Table>) -> Log {
     }
 }
 
-/// `Some(None)` is "off".
+/// `None` if `bind` is not set or has a mistake, and `Some(None)` if it is "off".
 pub fn http_bind(table: Option<&Table>) -> Option<Option<SocketAddr>> {
     table?.get("bind", word_or("off", None, |text| parse::bind(text).map(Some)))
 }

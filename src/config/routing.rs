@@ -10,7 +10,7 @@ use crate::engine::{Broadcast, BusSettings, Ranges, Routes, Target};
 use crate::protocol::Framing;
 use crate::protocol::pdu::BROADCAST;
 
-/// A bus as listeners see it.
+/// The units that a bus offers to listeners.
 pub struct BusUnits<'a> {
     name: &'a str,
     table: Table<'a>,
@@ -94,7 +94,7 @@ pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
         return routes;
     }
     let has_unit = |unit| units.as_ref().is_none_or(|units| units.contains(unit));
-    // On the master's line, 0 is a broadcast whatever it is on a bus.
+    // On a serial listener, 0 is always a broadcast, even if a Modbus TCP bus has a unit 0.
     routes.targets = targets(table, buses, &chosen, |unit| has_unit(unit) && !(is_serial && unit == BROADCAST));
     if broadcast != Broadcast::Off && has_unit(BROADCAST) && routes.is_broadcast(BROADCAST) {
         // A bus that `units` shuts out gets no broadcast either, unless the listener names it or only broadcasts.
@@ -162,7 +162,7 @@ fn targets(table: &Table, buses: &[BusUnits], chosen: &[usize], wanted: impl Fn(
     targets
 }
 
-/// Other slaves share the master's line, and a reply in their place would collide with theirs.
+/// A serial listener shares its line with other slaves. It must answer only its own units, or replies collide.
 fn check_serial(table: &Table, routes: &Routes) {
     if !table.has("units") {
         table.reject("units", "this is missing; a serial listener names the units that it answers as, such as \"1-5\"");

@@ -10,7 +10,7 @@ use super::parse::Parsed;
 use super::tree::{self, normalized};
 
 const LONGEST_NAME: usize = 64;
-/// Of listeners, of buses, and of one listener's rules.
+/// The limit on the number of listeners, of buses, and of one listener's rules.
 const MOST_ENTRIES: usize = 1000;
 
 #[derive(Clone)]
@@ -122,7 +122,9 @@ impl<'a> Table<'a> {
 
     /// Rejects those of these keys that are present.
     pub fn forbid(&self, keys: &[&str], why: &str) {
-        keys.iter().filter(|key| self.has(key)).for_each(|key| self.reject(key, format!("{why}; remove this key")));
+        for key in keys.iter().filter(|key| self.has(key)) {
+            self.reject(key, format!("{why}; remove this key"));
+        }
     }
 
     fn scalar<T>(&self, key: &str, value: &Value, parse: &impl Fn(&str) -> Parsed<T>) -> Option<T> {

@@ -37,12 +37,12 @@ pub fn find<'a>(value: &'a Value, path: &[&str]) -> Option<&'a Value> {
     })
 }
 
-/// Where a value was written. A table that only variables or flags fill has the place of one of them.
+/// Where a value was written. A table that only variables or flags fill has the location of one of them.
 pub fn location(value: &Value) -> &str {
     value.origin().or_else(|| entries(value).first().map(|(_, first)| location(first))).unwrap_or_default()
 }
 
-/// A name as a variable can spell it.
+/// A name as a variable can spell it, in lower case: `Line-1` becomes `line_1`.
 pub fn normalized(name: &str) -> String {
     name.to_ascii_lowercase().replace('-', "_")
 }

@@ -20,7 +20,8 @@ use crate::protocol::LineSettings;
 
 /// The major of USB serial converters, from the kernel's `devices.txt`.
 const TTY_USB: u32 = 188;
-/// In low-latency mode an FTDI adapter reports its status every millisecond, so after this long it is not doing so.
+/// In low-latency mode an FTDI adapter reports its status every millisecond, so a status that has not changed
+/// after this long is stale.
 const USB_STATUS_AGE: Duration = Duration::from_millis(3);
 
 pub struct Device {

@@ -124,7 +124,7 @@ impl Serial {
     pub async fn close(self) {
         drop(self.readable);
         let device = self.device;
-        // A thread that is stuck in a send may keep the device from being dropped, so this is not left to that.
+        // This is not left to `Drop`, because a thread that is stuck in a send may still hold the device.
         let closing = spawn_blocking(move || {
             device.discard_output();
             device.set_driver(false)

@@ -86,7 +86,8 @@ impl Stream {
         ioctl::output_queue(self.tcp()).is_ok_and(|bytes| bytes > 0)
     }
 
-    /// Says goodbye only if nothing is left that TCP could deliver later. Every other end is a reset.
+    /// Closes in the normal way if all that was sent has been acknowledged. Otherwise it resets the connection, so
+    /// that TCP cannot deliver a request later.
     pub fn close(mut self) {
         if self.has_unacknowledged() {
             return;
@@ -137,7 +138,8 @@ impl Datagram {
     }
 
     pub async fn send(&self, frame: &[u8]) -> io::Result<()> {
-        self.0.send(frame).await.map(drop)
+        self.0.send(frame).await?;
+        Ok(())
     }
 }
 
@@ -187,7 +189,7 @@ async fn first_to_connect<T, F: Future<Output = io::Result<T>>>(
     for address in addresses {
         match timeout(CONNECT_TIMEOUT / addresses.len() as u32, connect(*address)).await {
             Ok(Ok(connected)) => return Ok(connected),
-            // That a host refused says more than that another of its addresses has no route.
+            // A refusal shows that the host is there, so it is reported in preference to any later failure.
             _ if failure.kind() == ErrorKind::ConnectionRefused => {}
             Ok(Err(error)) => failure = error,
             Err(elapsed) => failure = elapsed.into(),

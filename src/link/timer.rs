@@ -34,7 +34,7 @@ impl Timer {
                 return;
             }
             if self.wait(instant, left).await.is_err() {
-                // Late is safe, early is not.
+                // Fall back on tokio's coarser timer: waking late is safe, and waking early is not.
                 return tokio::time::sleep_until(instant.into()).await;
             }
         }

@@ -34,7 +34,7 @@ pub fn request(listener: &Listener, bus: Option<&str>, finished: &Finished) {
         result = finished.outcome.label(),
         exception,
         "audit: listener {name}: {client}{} asked unit {unit}{} for function {function}{}: {}{}",
-        // A role is a stranger's text: in quotes it cannot pass for the rest of the line.
+        // A role comes from the client's certificate. It is quoted, so that it cannot forge the rest of the line.
         client.role.as_ref().map(|role| format!(" with role {role:?}")).unwrap_or_default(),
         bus.map(|bus| format!(" on bus {bus}")).unwrap_or_default(),
         if touched == Touched::default() { String::new() } else { format!(" ({touched})") },

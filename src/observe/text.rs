@@ -30,6 +30,9 @@ pub struct SlaveName<'a>(pub u8, pub Option<&'a str>);
 impl Display for SlaveName<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "slave {}", self.0)?;
-        self.1.map_or(Ok(()), |name| write!(f, " ({name})"))
+        if let Some(name) = self.1 {
+            write!(f, " ({name})")?;
+        }
+        Ok(())
     }
 }

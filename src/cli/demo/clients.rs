@@ -14,7 +14,7 @@ use tokio_modbus::{ExceptionCode, Request, Response, Slave};
 use crate::protocol::pdu::BROADCAST;
 use crate::sim::demo::{CLOCK, DAMAGING, DEAD, HEALTHY, SIZE, SLOW, TANK};
 
-/// One client. None of them writes to [`HEALTHY`], which is the visitor's.
+/// One client. None of them writes to [`HEALTHY`], which is left for the user to try.
 #[derive(Clone, Copy)]
 struct Poller {
     unit: u8,
@@ -79,7 +79,7 @@ impl Clients {
 
 impl Poller {
     async fn run(self, gateway: SocketAddr, counts: CountsByUnit) {
-        // They do not all start at once, which would keep a first visitor waiting.
+        // They do not all start at once, which would keep the user's first request waiting.
         sleep(Duration::from_millis(self.millis % 500)).await;
         let mut ticks = every(Duration::from_millis(self.millis));
         let mut kept: Option<Context> = None;

@@ -99,7 +99,7 @@ async fn show(daemon: &Daemon, end: impl Future<Output = ()>) -> Result<(), Fail
     verdict.map_err(|_| Failure::runtime("unit 1 never answered through the gateway; the log tells why"))
 }
 
-/// The sick slaves get short timeouts, so that a visitor who waits behind them is answered within half a second.
+/// The faulty slaves get short timeouts, so that a user whose request waits behind them is answered within half a second.
 /// The demo's own clients have a listener of their own, which `--listen` and `--allow` cannot take from them.
 fn configuration(args: &Args, device: &Path, level: &str) -> String {
     let http = args.http.as_ref().map_or(String::new(), |bind| format!("bind = {bind:?}"));

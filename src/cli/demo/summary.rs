@@ -33,13 +33,23 @@ pub fn welcome(listener: SocketAddr, http: Option<SocketAddr>) -> String {
 /// On a terminal the summary is redrawn in place. Elsewhere it is printed now and then.
 pub struct Screen {
     bar: ProgressBar,
-    slaves: Vec<(u8, String, &'static str)>,
+    slaves: Vec<SlaveRow>,
+}
+
+struct SlaveRow {
+    unit: u8,
+    name: String,
+    condition: &'static str,
 }
 
 impl Screen {
     pub fn new() -> Self {
         let style = ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_spinner());
-        let slaves = demo::slaves().into_iter().map(|(unit, slave)| (unit, slave.name, condition(&slave.faults)));
+        let slaves = demo::slaves().into_iter().map(|(unit, slave)| SlaveRow {
+            unit,
+            condition: condition(&slave.faults),
+            name: slave.name,
+        });
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout()).with_style(style);
         Self { bar, slaves: slaves.collect() }
     }
@@ -59,16 +69,20 @@ impl Screen {
     /// Writes on another thread, since a reader that has stopped would otherwise stop the gateway.
     async fn show(&self, clients: &Clients, draw: fn(&ProgressBar, String)) {
         let (bar, table) = (self.bar.clone(), self.table(clients));
-        let _ = spawn_blocking(move || match bar.is_hidden() {
-            true => drop(print(&(table + "\n"))),
-            false => draw(&bar, table),
-        })
-        .await;
+        let output = move || {
+            if bar.is_hidden() {
+                // The demo runs on without its summary.
+                let _ = print(&(table + "\n"));
+            } else {
+                draw(&bar, table);
+            }
+        };
+        let _ = spawn_blocking(output).await;
     }
 
     fn table(&self, clients: &Clients) -> String {
         let mut table = "unit  name     nature     answered  exceptions  unanswered  last read  value\n".to_owned();
-        for (unit, name, condition) in &self.slaves {
+        for SlaveRow { unit, name, condition } in &self.slaves {
             let unit_counts = clients.unit_counts(*unit);
             let (took, value) = match unit_counts.last {
                 Some((took, value)) => (format!("{} ms", took.as_millis()), value.to_string()),

@@ -38,7 +38,7 @@ struct Connection {
     /// The next sequence numbers of the master and the slaves.
     sequence: [u32; 2],
     transaction: u16,
-    /// That of the last request to each address, which a late reply answers too.
+    /// The transaction id of the last request to each address. A late reply gets that id too.
     asked: [u16; 256],
 }
 
@@ -89,7 +89,8 @@ impl<W: Write> Capture<W> {
             data: packet.into(),
             options,
         };
-        self.blocks.write_pcapng_block(block).map(drop).map_err(io::Error::other)
+        self.blocks.write_pcapng_block(block).map_err(io::Error::other)?;
+        Ok(())
     }
 
     fn add_interface(&mut self, name: &str) -> io::Result<u32> {

@@ -55,7 +55,7 @@ pub async fn search(
                 candidates => candidates?,
             };
         recent.push((settings, Instant::now()));
-        // A sign may be a slow slave's reply to a request at earlier settings, so only a new answer counts.
+        // What was heard may be a slow slave's reply to a request at earlier settings, so each candidate is asked again.
         for address in candidates.into_iter().filter(|address| units.contains(*address)) {
             for (settings, _) in recent.iter().rev() {
                 if survey.confirm(settings.clone(), address).await? {

@@ -17,16 +17,16 @@ use crate::protocol::pdu::{self, ExceptionCode};
 const SCAN_TIMEOUT: Duration = Duration::from_millis(70);
 /// How late that reply may be, after the last address.
 pub const LATE_REPLY_WAIT: Duration = Duration::from_millis(1500);
-/// How often a slave is asked for its response time, and a suspect before it is given up.
+/// How often a slave is asked for its response time, and a candidate before it is given up.
 const SAMPLES: usize = 3;
 
 pub struct Survey {
     pub progress: ProgressBar,
     requester: Requester,
     probe: Vec<u8>,
-    /// The user's, in place of [`SCAN_TIMEOUT`].
+    /// `--timeout`, which replaces [`SCAN_TIMEOUT`].
     timeout: Option<Duration>,
-    /// Addresses that showed a sign of life, short of an answer.
+    /// Addresses that gave no answer, but from which something was heard, such as a damaged reply.
     candidates: BTreeSet<u8>,
     found: Found,
 }
@@ -64,7 +64,8 @@ impl Survey {
         Self { progress, requester, probe, timeout, candidates: BTreeSet::new(), found: Found::new(settings) }
     }
 
-    /// Asks `addresses` at these settings until one shows a sign of life, or `late_reply_wait` after the last.
+    /// Asks `addresses` at these settings until one answers, then listens for `late_reply_wait`. Returns the
+    /// addresses from which anything was heard.
     pub async fn try_settings(
         &mut self,
         settings: BusSettings,
@@ -95,7 +96,9 @@ impl Survey {
     pub async fn confirm(&mut self, settings: BusSettings, address: u8) -> io::Result<bool> {
         self.reset(settings);
         let is_confirmed = self.measure(address, 1, 2).await?;
-        self.found.slaves.retain(|_, _| is_confirmed);
+        if !is_confirmed {
+            self.found.slaves.clear();
+        }
         Ok(is_confirmed)
     }
 
@@ -103,7 +106,7 @@ impl Survey {
     pub async fn find_all(&mut self, units: &Ranges) -> io::Result<()> {
         self.found.garbage = 0;
         let doubtful = self.sweep("asking", units.bytes().collect(), self.scan_timeout()).await?;
-        // At another pace, a late reply that ran into one of our requests misses it.
+        // If a late reply collided with one of our requests, another timeout keeps the two from colliding again.
         self.sweep("asking again", doubtful, self.scan_timeout() * 3 / 2).await?;
         let mut addresses = std::mem::take(&mut self.candidates);
         addresses.extend(self.found.slaves.keys());
@@ -189,7 +192,9 @@ impl Survey {
                     self.found.busy.insert(address);
                     self.candidates.insert(address);
                 }
-                Some(ExceptionCode::GatewayPathUnavailable) => self.found.unrouted.extend([address]),
+                Some(ExceptionCode::GatewayPathUnavailable) => {
+                    self.found.unrouted.insert(address);
+                }
                 Some(ExceptionCode::GatewayTargetDevice) => {}
                 _ => self.record_response(address, *took).exception = pdu::exception_code(pdu),
             }
@@ -232,11 +237,14 @@ impl Survey {
         self.timeout.unwrap_or(SCAN_TIMEOUT + line.t35() + line.duration(2))
     }
 
-    /// Every request to one address is the same, so a late reply needs no guard.
+    /// Every request to one address is the same, so a late reply cannot be a wrong one, and `late_window` is off.
     fn set_timeout(&mut self, timeout: Duration, lenient: bool) {
         let mut settings = self.found.settings.clone();
         let slave = &mut settings.defaults;
-        (slave.timeout, slave.late_window, slave.retries, slave.lenient) = (timeout, Duration::ZERO, 0, lenient);
+        slave.timeout = timeout;
+        slave.late_window = Duration::ZERO;
+        slave.retries = 0;
+        slave.lenient = lenient;
         self.requester.configure(settings);
     }
 
@@ -255,9 +263,16 @@ impl Survey {
 
 impl Found {
     fn new(settings: BusSettings) -> Self {
-        let (damaged, busy, unrouted) = Default::default();
-        let slaves = BTreeMap::new();
-        Self { settings, slaves, damaged, busy, unrouted, garbage: 0, has_other_master: false, has_echo: false }
+        Self {
+            settings,
+            slaves: BTreeMap::new(),
+            damaged: BTreeSet::new(),
+            busy: BTreeSet::new(),
+            unrouted: BTreeSet::new(),
+            garbage: 0,
+            has_other_master: false,
+            has_echo: false,
+        }
     }
 }
 

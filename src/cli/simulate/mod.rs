@@ -101,7 +101,9 @@ impl Args {
         let mut slaves =
             self.slaves.as_deref().map_or_else(|| Ok(demo::slaves()), file::read).map_err(Failure::usage)?;
         if self.healthy {
-            slaves.values_mut().for_each(|slave| slave.faults = Faults::default());
+            for slave in slaves.values_mut() {
+                slave.faults = Faults::default();
+            }
         }
         self.fault.iter().try_for_each(|flag| flag.apply(&mut slaves)).map_err(Failure::Usage)?;
         Ok(slaves)
@@ -181,7 +183,7 @@ fn as_json(
 }
 
 fn wrong_baud(text: &str) -> Parsed<WrongSpeed> {
-    keyword(&[("silence", WrongSpeed::Silence), ("garbage", WrongSpeed::Garbage), ("answers", WrongSpeed::Answers)])(
-        text,
-    )
+    let choices =
+        [("silence", WrongSpeed::Silence), ("garbage", WrongSpeed::Garbage), ("answers", WrongSpeed::Answers)];
+    keyword(&choices)(text)
 }

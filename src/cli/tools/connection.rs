@@ -90,10 +90,11 @@ impl ConnectionFlags {
         let mut settings = BusSettings { echo: self.echo.unwrap_or(Echo::Auto), ..BusSettings::new(framing, line) };
         let slave = &mut settings.defaults;
         slave.timeout = self.timeout.unwrap_or(if framing == Framing::Mbap { GATEWAY_TIMEOUT } else { slave.timeout });
-        // A short timeout does not make a slave any quicker.
+        // Late replies are awaited for the usual time even with a short --timeout, and for longer with a long one.
         slave.late_window = slave.late_window.max(slave.timeout);
         // Whoever runs a tool wants each request tried, and answered by its own reply.
-        (slave.offline_after, slave.share_reads) = (0, false);
+        slave.offline_after = 0;
+        slave.share_reads = false;
         settings
     }
 }

@@ -70,7 +70,7 @@ impl DataTable {
         matches!(self, Self::Coil | Self::Discrete)
     }
 
-    /// In one request (Application 6.1 to 6.4).
+    /// The most bits or registers that one request can read (Application 6.1 to 6.4).
     pub fn most_read(self) -> usize {
         if self.holds_bits() { 2000 } else { 125 }
     }
@@ -87,7 +87,7 @@ impl DataTable {
 }
 
 impl DataAddress {
-    /// The place `offset` further on, which [`DataAddress::check_span`] has shown to exist.
+    /// The address `offset` further on, which [`DataAddress::check_span`] has shown to exist.
     pub fn plus(self, offset: usize) -> Self {
         Self { address: self.address + offset as u16, ..self }
     }

@@ -1,4 +1,4 @@
-//! A request that failed, in words.
+//! Why a request failed, and what to do about it.
 
 use serde::Serialize;
 
@@ -62,8 +62,11 @@ impl RequestError {
         Self { error: error.to_owned(), exception: None }
     }
 
-    /// With what was learned while the line was being left.
+    /// `late_reply_note` tells of a reply that came after the timeout, while the line was being closed.
     pub fn into_failure(self, late_reply_note: Option<String>) -> Failure {
-        Failure::Runtime([Some(self.error), late_reply_note].into_iter().flatten().collect::<Vec<_>>().join(". "))
+        match late_reply_note {
+            Some(note) => Failure::Runtime(format!("{}. {note}", self.error)),
+            None => Failure::Runtime(self.error),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What `scan`, `read` and `write` share: the flags that say whom to ask, the asking, and the values.
+//! What `scan`, `read` and `write` share: their flags, the sending of requests, and the encoding of values.
 
 mod answer;
 mod connection;
@@ -23,7 +23,7 @@ pub use value::{Encoding, Value, ValueType, pack_bits};
 use super::Failure;
 use crate::engine::BusSettings;
 
-// What `read` and `write` work on.
+// The flags of `read` and `write`. A doc comment here would replace their help.
 #[derive(Debug, clap::Args)]
 pub struct ValueFlags {
     #[command(flatten)]

@@ -61,7 +61,7 @@ impl Requester {
         }
     }
 
-    /// Takes in what a line carries for this long.
+    /// Listens to a line for this long, and adds what it hears to the diagnostics.
     pub async fn listen(&mut self, duration: Duration) -> io::Result<()> {
         match self {
             Self::Line(line) => line.listen(duration).await,
@@ -77,7 +77,8 @@ impl Requester {
         }
     }
 
-    /// Keeps a line until no reply can still come, which the next command would take for its own. Tells of any that did.
+    /// Holds a line until no late reply can still come, since the next command would take that reply for its own.
+    /// If one did come, this returns a sentence about it for the user.
     pub async fn close(self) -> Option<String> {
         let Self::Line(line) = self else { return None };
         let (unit, after) = line.close().await.late.pop_first()?;

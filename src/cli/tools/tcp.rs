@@ -42,8 +42,8 @@ impl TcpRequester {
             None => Connection::open(&self.host, self.port).await.map_err(io::Error::other)?,
         };
         let is_broadcast = unit == pdu::BROADCAST && matches!(pdu::function(request), 5 | 6 | 15 | 16);
-        let (limit, began) =
-            (if is_broadcast { self.timeout.min(BROADCAST_WAIT) } else { self.timeout }, Instant::now());
+        let limit = if is_broadcast { self.timeout.min(BROADCAST_WAIT) } else { self.timeout };
+        let began = Instant::now();
         connection.client.set_slave(Slave(unit));
         let call = connection.client.call(Request::try_from(Bytes::copy_from_slice(request))?);
         let reply = match tokio::time::timeout(limit, call).await {
@@ -76,7 +76,9 @@ impl TcpRequester {
 
 impl Drop for TcpRequester {
     fn drop(&mut self) {
-        self.idle.iter().for_each(Connection::close_without_reset);
+        if let Some(connection) = &self.idle {
+            connection.close_without_reset();
+        }
     }
 }
 
@@ -94,13 +96,18 @@ impl Connection {
         self.socket.as_ref().is_none_or(is_quiet)
     }
 
-    /// Any other end is a reset, which tells a gateway not to send what it still has queued for us.
+    /// Without this call, dropping the connection resets it, which tells a gateway not to send the requests that it
+    /// still has queued for us.
     fn close_without_reset(&self) {
-        self.socket.iter().for_each(|socket| drop(socket.set_linger(None)));
+        if let Some(socket) = &self.socket {
+            // A socket that refuses this has broken already.
+            let _ = socket.set_linger(None);
+        }
     }
 }
 
-/// The end of the stream is reported with whatever `errno` held, so only these kinds mean anything.
+/// Whether tokio-modbus could not decode a reply. It reports the end of the stream with whatever `errno` last held,
+/// so any error with an OS code counts as a closed connection.
 fn is_malformed(error: &io::Error) -> bool {
     error.raw_os_error().is_none() && matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::data_address::DataTable;
 use crate::cli::Failure;
-use crate::config::parse::integer;
+use crate::config::parse::{boolean, integer};
 use crate::config::text::Printable;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
@@ -92,13 +92,9 @@ impl Encoding {
         let kind = self.kind();
         let bytes = match kind {
             ValueType::Bit => {
-                let state = crate::config::parse::boolean(text);
-                vec![
-                    0,
-                    state
-                        .map_err(|_| format!("{text:?} is not the state of a coil; give 1 or 0, or on or off"))?
-                        .into(),
-                ]
+                let is_on = boolean(text)
+                    .map_err(|_| format!("{text:?} is not the state of a coil; give 1 or 0, or on or off"))?;
+                vec![0, u8::from(is_on)]
             }
             ValueType::Text => padded(text, text_size)?,
             ValueType::F32 => float(text, kind, |number: f32| number.into())?.to_be_bytes().to_vec(),
@@ -108,7 +104,7 @@ impl Encoding {
         Ok(self.arrange(bytes.chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect()))
     }
 
-    /// Between the device's order and big-endian, in either direction.
+    /// Converts the device's order of words and bytes to big-endian. The same steps convert it back.
     fn arrange(self, mut registers: Vec<u16>) -> Vec<u16> {
         if self.word_order == Some(WordOrder::LowFirst) {
             registers.reverse();

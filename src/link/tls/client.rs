@@ -19,8 +19,9 @@ use super::files::{Credentials, provider};
 use crate::config::Tls;
 use crate::link::unless_blocked;
 
-/// The bounds of the wait for a server's verdict on our certificate, which is as long as the handshake was.
-const VERDICT_WAIT: (Duration, Duration) = (Duration::from_millis(100), Duration::from_millis(500));
+/// The wait for a server to refuse our certificate is as long as the handshake took, within these bounds.
+const SHORTEST_REFUSAL_WAIT: Duration = Duration::from_millis(100);
+const LONGEST_REFUSAL_WAIT: Duration = Duration::from_millis(500);
 
 pub struct Connector {
     connector: TlsConnector,
@@ -52,7 +53,8 @@ impl Connector {
         // In TLS 1.3 a client finishes before the server has seen its certificate. Without this wait a refusal would
         // show as a link that opens and then breaks, perhaps with a write on it.
         if stream.get_ref().1.protocol_version() == Some(ProtocolVersion::TLSv1_3) {
-            match timeout(started.elapsed().clamp(VERDICT_WAIT.0, VERDICT_WAIT.1), stream.fill_buf()).await {
+            match timeout(started.elapsed().clamp(SHORTEST_REFUSAL_WAIT, LONGEST_REFUSAL_WAIT), stream.fill_buf()).await
+            {
                 Ok(Ok([])) => return Err(failed(io::ErrorKind::UnexpectedEof.into())),
                 Ok(Err(error)) => return Err(failed(error)),
                 Ok(Ok(_)) | Err(_) => {}
@@ -89,7 +91,7 @@ impl Connection {
         self.0.flush().await
     }
 
-    /// Tells the server that the end is meant, unless a frame that was given up would go out with that.
+    /// Sends TLS's close_notify, unless part of an abandoned frame is still buffered and would go out with it.
     pub fn notify_close(&mut self) {
         let (tcp, session) = self.0.get_mut();
         if !session.wants_write() {

@@ -17,7 +17,8 @@ pub fn whole(content: impl Into<Bytes>) -> Body {
     Full::new(content.into()).boxed_unsync()
 }
 
-/// A short text has its length in the header, which even the simplest client understands.
+/// A short text is sent whole with a `Content-Length`, which even the simplest client understands. A long one is
+/// sent in chunks.
 pub fn in_parts(mut parts: impl Iterator<Item = String> + Send + Unpin + 'static) -> Body {
     let mut start = String::new();
     while start.len() < LONGEST_UNCHUNKED {

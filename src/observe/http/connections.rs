@@ -33,8 +33,8 @@ impl RequestSeen {
 }
 
 impl Connections {
-    /// A newcomer always gets in. If the table is full, the host with most connections loses one, so that it cannot
-    /// lock out another: its oldest that has sent no request, or else its oldest.
+    /// A new connection is always admitted. If the table is full, the host with the most connections loses one, so
+    /// that it cannot lock out another host. It loses its oldest that has sent no request, or else its oldest.
     pub fn admit<F>(&mut self, host: IpAddr, serve: impl FnOnce(RequestSeen) -> F)
     where
         F: Future<Output = ()> + Send + 'static,

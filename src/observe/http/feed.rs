@@ -26,8 +26,8 @@ const HEARTBEAT: Duration = Duration::from_secs(2);
 
 /// Says why this request may not see traffic, if it may not.
 ///
-/// A page from elsewhere, open in a browser on an allowed host, connects from an allowed address. It gives itself
-/// away by its origin or, if it has pointed its own name at this server (DNS rebinding), by that name.
+/// Another site's page, open in a browser on an allowed host, connects from an allowed address. It is recognised by
+/// its `Origin` header or, if it has pointed its own name at this server (DNS rebinding), by its `Host` header.
 pub fn check_access(state: &ServerState, host: IpAddr, headers: &HeaderMap) -> Result<(), String> {
     if !state.shows_traffic_to(host) {
         return Err(format!("{host} may not read the traffic; to allow it, add \"{host}\" to traffic_allow in [http]"));

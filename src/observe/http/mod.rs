@@ -68,7 +68,7 @@ impl Server {
         Ok(Self { address, state, running: Some((stop, thread)) })
     }
 
-    /// Takes over who may connect. Another address needs another server.
+    /// Applies new `allow` and `traffic_allow` lists. A new `bind` needs a new server.
     pub fn configure(&self, config: &Http) {
         *lock(&self.state.config) = config.clone();
     }
@@ -114,7 +114,7 @@ async fn accept(listener: TcpListener, state: Arc<ServerState>) {
     }
 }
 
-/// One request to a connection: a scrape every few seconds gains nothing from keeping it, and none is left idle.
+/// Serves one request and closes the connection. A scrape every few seconds would gain nothing from keep-alive.
 async fn serve(stream: TcpStream, host: IpAddr, state: Arc<ServerState>, request_seen: RequestSeen) {
     let _ = stream.set_nodelay(true);
     let is_feed = AtomicBool::new(false);

@@ -18,7 +18,7 @@ type CallSite = &'static Location<'static>;
 
 #[derive(Default)]
 pub struct Repeats {
-    /// By the hash of their key. `None` stands for all that found the table full.
+    /// By call site, and then by the hash of their key. The entry under `None` counts all that found the table full.
     faults: HashMap<CallSite, HashMap<Option<u64>, Fault>>,
     hasher: RandomState,
 }
