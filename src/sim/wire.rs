@@ -1,10 +1,11 @@
-//! When each byte is on a simulated line. No I/O, and time is an argument.
+//! What the slaves of a simulated line hear, and when they answer. No I/O, and time is an argument.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::pacer::{Pacer, Transmission};
 use super::plant::Plant;
 use crate::protocol::{Decoded, FrameDecoder, Framing, LineSettings, Requests, Side};
 
@@ -74,16 +75,8 @@ pub(super) struct Wire {
     busy_until: Option<Instant>,
     /// Before the first byte that the decoder holds.
     silence: Duration,
-    /// In the order of their starts. They take turns, and never collide.
-    bursts: VecDeque<Burst>,
+    pacer: Pacer,
     own_bytes_due: usize,
-}
-
-struct Burst {
-    start: Instant,
-    raw: Vec<u8>,
-    sent: usize,
-    is_echo: bool,
 }
 
 impl Wire {
@@ -97,13 +90,13 @@ impl Wire {
             heard_until: None,
             busy_until: None,
             silence: Duration::MAX,
-            bursts: VecDeque::new(),
+            pacer: Pacer::default(),
             own_bytes_due: 0,
         }
     }
 
     pub fn can_hear(&self, now: Instant) -> bool {
-        self.bursts.len() < MOST_WAITING && self.heard_until.is_none_or(|end| end < now + LONGEST_BACKLOG)
+        self.pacer.pending() < MOST_WAITING && self.heard_until.is_none_or(|end| end < now + LONGEST_BACKLOG)
     }
 
     /// Takes bytes that the master has just written.
@@ -137,7 +130,7 @@ impl Wire {
 
     /// When [`Wire::speak`] next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
-        self.next_chunk().map(|(due, _)| due).into_iter().chain(self.frame_ends()).min()
+        self.pacer.next_due().into_iter().chain(self.frame_ends()).min()
     }
 
     /// The bytes that reach the master now.
@@ -146,21 +139,14 @@ impl Wire {
             self.serve(true);
         }
         let mut out = Vec::new();
-        while let Some((due, end)) = self.next_chunk().filter(|(due, _)| *due <= now) {
-            let burst = &mut self.bursts[0];
-            out.extend(&burst.raw[burst.sent..end]);
-            burst.sent = end;
-            let (is_whole, is_echo) = (end == burst.raw.len(), burst.is_echo);
-            if !is_echo {
+        while let Some(chunk) = self.pacer.poll_chunk(now) {
+            if !chunk.is_echo {
                 self.busy_until = self.busy_until.max(Some(now));
-            }
-            if is_whole {
-                self.record.lateness += if is_echo { Duration::ZERO } else { now - due };
-                self.bursts.pop_front();
-                if let Some(next) = self.bursts.front_mut() {
-                    next.start = next.start.max(due);
+                if chunk.is_last {
+                    self.record.lateness += now - chunk.due;
                 }
             }
+            out.extend(chunk.bytes);
         }
         if self.options.echo && !self.paced {
             self.own_bytes_due += out.len();
@@ -187,16 +173,10 @@ impl Wire {
         }
     }
 
-    fn schedule(&mut self, start: Instant, raw: Vec<u8>, is_echo: bool) {
-        let place = self.bursts.iter().rposition(|burst| burst.sent > 0 || burst.start <= start);
-        self.bursts.insert(place.map_or(0, |before| before + 1), Burst { start, raw, sent: 0, is_echo });
-    }
-
-    /// When the next bytes have ended on the wire, and how far into their burst they reach.
-    fn next_chunk(&self) -> Option<(Instant, usize)> {
-        let burst = self.bursts.front()?;
-        let end = if self.paced { burst.raw.len().min(burst.sent + CHUNK) } else { burst.raw.len() };
-        Some((burst.start + self.pace(end), end))
+    fn schedule(&mut self, start: Instant, bytes: Vec<u8>, is_echo: bool) {
+        let line = self.paced.then_some(self.options.line);
+        let chunk_size = if self.paced { CHUNK } else { usize::MAX };
+        self.pacer.schedule(Transmission { start, bytes, line, chunk_size, is_echo });
     }
 
     /// When silence ends the frame that the decoder holds.

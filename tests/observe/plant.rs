@@ -1,6 +1,5 @@
 //! The real engine and the real observer on a line that a test scripts, in virtual time.
 
-use std::collections::BTreeMap;
 use std::net::TcpListener;
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
@@ -11,6 +10,7 @@ use modgate::observe::http::Server;
 use modgate::observe::log::Logger;
 use modgate::observe::{BusObserver, Observer, Status};
 use modgate::protocol::Framing;
+use modgate::sim::{Pacer, Transmission};
 use tracing::subscriber::DefaultGuard;
 
 use crate::support::{Metrics, pdu};
@@ -86,8 +86,7 @@ pub struct Plant {
     pub bus_observer: BusObserver,
     engine: Bus,
     slaves: Box<dyn FnMut(&Heard) -> Replies>,
-    /// By the time of their last byte, and in the order in which they were planned.
-    arrivals: BTreeMap<(Instant, u64), Vec<u8>>,
+    pacer: Pacer,
     last_byte: Instant,
     sequence: u64,
     open: usize,
@@ -109,20 +108,8 @@ impl Plant {
         let mut engine = Bus::new(now, config.buses[0].settings.clone());
         engine.handle_link(now, LinkState::Up);
         bus_observer.link_up("a scripted line");
-        let (slaves, arrivals) = (Box::new(Heard::answer), BTreeMap::new());
-        Self {
-            now,
-            observer,
-            config,
-            bus_observer,
-            engine,
-            slaves,
-            arrivals,
-            last_byte: now,
-            sequence: 0,
-            open: 0,
-            log,
-        }
+        let (slaves, pacer) = (Box::new(Heard::answer), Pacer::default());
+        Self { now, observer, config, bus_observer, engine, slaves, pacer, last_byte: now, sequence: 0, open: 0, log }
     }
 
     pub fn slaves(&mut self, behaviour: impl FnMut(&Heard) -> Replies + 'static) {
@@ -195,8 +182,8 @@ impl Plant {
 
     /// Puts bytes on the line, beginning this long from now.
     pub fn inject(&mut self, delay: Duration, bytes: Vec<u8>) {
-        self.sequence += 1;
-        self.arrivals.insert((self.now + delay + self.wire_time(&bytes), self.sequence), bytes);
+        let (start, line) = (self.now + delay, Some(self.config.buses[0].settings.defaults.line));
+        self.pacer.schedule(Transmission { start, bytes, line, chunk_size: usize::MAX, is_echo: false });
     }
 
     pub fn status(&self) -> Status {
@@ -218,14 +205,13 @@ impl Plant {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        let arrival = self.arrivals.keys().next().map(|(at, _)| *at);
-        arrival.into_iter().chain(self.engine.next_wake()).min().map(|wake| wake.max(self.now))
+        self.pacer.next_due().into_iter().chain(self.engine.next_wake()).min().map(|wake| wake.max(self.now))
     }
 
     fn step(&mut self) {
         let now = self.now;
-        while let Some(arrival) = self.arrivals.first_entry().filter(|arrival| arrival.key().0 <= now) {
-            self.engine.handle_bytes(now, &arrival.remove());
+        while let Some(chunk) = self.pacer.poll_chunk(now) {
+            self.engine.handle_bytes(now, &chunk.bytes);
             self.last_byte = now;
         }
         self.engine.handle_time(now);

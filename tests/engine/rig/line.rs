@@ -1,9 +1,10 @@
-//! The far end of one bus: slaves that follow a script, on a line that delivers bytes at their pace.
+//! The far end of one bus: slaves that follow a script. The simulator's `Pacer` says when their bytes arrive.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use modgate::protocol::LineSettings;
+use modgate::sim::{Pacer, Transmission};
 
 use super::{ms, pdu};
 use crate::support::frame::{Framing, hex};
@@ -64,10 +65,7 @@ pub struct Line {
     /// What each slave answers before it behaves as usual.
     pub(super) scripts: BTreeMap<u8, VecDeque<Vec<Burst>>>,
     settings: LineSettings,
-    /// By start, and then in the order given. One that finds the line taken waits for it.
-    bursts: BTreeMap<(Instant, usize), Burst>,
-    count: usize,
-    chunks: VecDeque<(Instant, Vec<u8>)>,
+    pacer: Pacer,
     last_delivery: Instant,
 }
 
@@ -81,9 +79,7 @@ impl Line {
             slaves: BTreeMap::new(),
             scripts: BTreeMap::new(),
             settings,
-            bursts: BTreeMap::new(),
-            count: 0,
-            chunks: VecDeque::new(),
+            pacer: Pacer::default(),
             last_delivery: now,
         }
     }
@@ -98,8 +94,9 @@ impl Line {
     }
 
     pub fn put(&mut self, start: Instant, burst: Burst) {
-        self.count += 1;
-        self.bursts.insert((start + burst.delay, self.count), burst);
+        let Burst { bytes, delay, chunk } = burst;
+        let line = self.is_paced.then_some(self.settings);
+        self.pacer.schedule(Transmission { start: start + delay, bytes, line, chunk_size: chunk, is_echo: false });
     }
 
     pub fn hear(&mut self, now: Instant, raw: &[u8], line: LineSettings) {
@@ -111,7 +108,8 @@ impl Line {
         assert_eq!(raw, self.framing.encode(transaction, body[0], &body[1..]), "the gateway sent a bad frame");
         self.settings = line;
         let quiet_from = self.asked.last().map_or(self.last_delivery, |last| last.ended.max(self.last_delivery));
-        let (ended, silence) = (now + self.duration(raw.len()), now.saturating_duration_since(quiet_from));
+        let silence = now.saturating_duration_since(quiet_from);
+        let ended = if self.is_paced { now + line.duration(raw.len()) } else { now };
         let asked = Asked { at: now, ended, silence, line, transaction, address: body[0], pdu: body[1..].to_vec() };
         if self.echoes {
             self.put(now, Burst::raw(raw));
@@ -124,25 +122,13 @@ impl Line {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        self.chunks.front().map(|(due, _)| *due).or_else(|| self.bursts.keys().next().map(|(start, _)| *start))
+        self.pacer.next_due()
     }
 
     /// The bytes that reach the gateway now, if any.
     pub fn deliver(&mut self, now: Instant) -> Option<Vec<u8>> {
-        let is_free = self.chunks.is_empty();
-        if let Some(burst) = self.bursts.first_entry().filter(|first| is_free && first.key().0 <= now) {
-            let (burst, mut sent) = (burst.remove(), 0);
-            for chunk in burst.bytes.chunks(burst.chunk) {
-                sent += chunk.len();
-                self.chunks.push_back((now + self.duration(sent), chunk.to_vec()));
-            }
-        }
-        self.chunks.front().filter(|(due, _)| *due <= now)?;
+        let chunk = self.pacer.poll_chunk(now)?;
         self.last_delivery = now;
-        self.chunks.pop_front().map(|(_, bytes)| bytes)
-    }
-
-    fn duration(&self, characters: usize) -> Duration {
-        if self.is_paced { self.settings.duration(characters) } else { Duration::ZERO }
+        Some(chunk.bytes)
     }
 }
