@@ -17,7 +17,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::gateway::{Kind, Program};
 use self::report::Report;
-use self::rows::{ROWS, Row, Who};
+use self::rows::{Participants, ROWS, Row};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -76,10 +76,10 @@ fn main() -> Result<ExitCode> {
 
 fn measure(row: &Row, programs: &[Program]) -> Vec<Result<scenarios::Measured>> {
     let measure = row.measure;
-    match row.who {
-        Who::ModgateAlone => vec![measure(&programs[0])],
-        Who::EachInTurn => programs.iter().map(measure).collect(),
-        Who::AllAtOnce => thread::scope(|scope| {
+    match row.participants {
+        Participants::ModgateAlone => vec![measure(&programs[0])],
+        Participants::EachInTurn => programs.iter().map(measure).collect(),
+        Participants::AllAtOnce => thread::scope(|scope| {
             let threads: Vec<_> = programs.iter().map(|program| scope.spawn(move || measure(program))).collect();
             threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err("it panicked".into()))).collect()
         }),

@@ -13,8 +13,8 @@ pub fn draw(report: &Report) -> Option<String> {
     let lines: Vec<&Line> = report.lines.iter().filter(has_goal).collect();
     let panel_height = ROW * (report.gateways.len() + 2);
     let (width, height) = (2 * PANEL_WIDTH, lines.len().div_ceil(2) * panel_height + 2 * ROW);
-    let panels = lines.iter().enumerate().map(|(place, line)| {
-        let (x, y) = (place % 2 * PANEL_WIDTH, place / 2 * panel_height);
+    let panels = lines.iter().enumerate().map(|(index, line)| {
+        let (x, y) = (index % 2 * PANEL_WIDTH, index / 2 * panel_height);
         format!("<g transform='translate({x} {y})'>\n{}</g>\n", panel(report, line))
     });
     (!lines.is_empty()).then(|| {
@@ -37,10 +37,10 @@ fn panel(report: &Report, Line { figure, cells, .. }: &Line) -> String {
         ROW + 6,
         figure.label
     );
-    let bars = report.gateways.iter().zip(cells).enumerate().map(|(place, (gateway, cell))| {
-        let (top, length) = (ROW * place + 34, (LONGEST_BAR * cell.value() / most) as usize);
-        let colour = if place == 0 { "#0b62a4" } else { "#8c959f" };
-        let fill = if matches!(cell, Cell::Void(_)) { "none" } else { colour };
+    let bars = report.gateways.iter().zip(cells).enumerate().map(|(index, (gateway, cell))| {
+        let (top, length) = (ROW * index + 34, (LONGEST_BAR * cell.value() / most) as usize);
+        let colour = if index == 0 { "#0b62a4" } else { "#8c959f" };
+        let fill = if matches!(cell, Cell::CutShort(_)) { "none" } else { colour };
         format!(
             "<text x='16' y='{base}'>{}</text>\
              <rect x='{BAR_LEFT}' y='{top}' width='{length}' height='14' fill='{fill}' stroke='{colour}'/>\

@@ -23,7 +23,7 @@ pub struct Line {
 pub enum Cell {
     Value(f64),
     /// From a run in which a silence was cut short.
-    Void(f64),
+    CutShort(f64),
     Failed,
 }
 
@@ -33,10 +33,10 @@ impl Report {
     }
 
     pub fn add(&mut self, row: &Row, results: &[Result<Measured>]) {
-        for (place, figure) in row.figures.iter().enumerate() {
+        for (index, figure) in row.figures.iter().enumerate() {
             let cell = |result: &Result<Measured>| match result {
-                Ok(Measured { values, cut_short: 0, .. }) => Cell::Value(values[place]),
-                Ok(Measured { values, .. }) => Cell::Void(values[place]),
+                Ok(Measured { values, cut_short: 0, .. }) => Cell::Value(values[index]),
+                Ok(Measured { values, .. }) => Cell::CutShort(values[index]),
                 Err(_) => Cell::Failed,
             };
             self.lines.push(Line { row: row.name, figure: *figure, cells: results.iter().map(cell).collect() });
@@ -62,7 +62,7 @@ impl Report {
         let mut table =
             format!("| row | figure | {} | must reach |\n|{}\n", names.join(" | "), "---|".repeat(names.len() + 3));
         for line @ Line { row, figure, cells } in &self.lines {
-            let cell = |place| cells.get(place).map_or(String::new(), |cell: &Cell| cell.show(figure));
+            let cell = |index| cells.get(index).map_or(String::new(), |cell: &Cell| cell.show(figure));
             let cells: Vec<_> = (0..names.len()).map(cell).collect();
             let bound = figure.must.map(|must| format!("{must}{}", figure.unit));
             let must: Vec<_> =
@@ -92,14 +92,14 @@ impl Cell {
     pub fn show(self, Figure { unit, decimals, .. }: &Figure) -> String {
         match self {
             Self::Value(value) => format!("{value:.decimals$}{unit}"),
-            Self::Void(value) => format!("({value:.decimals$}{unit})"),
+            Self::CutShort(value) => format!("({value:.decimals$}{unit})"),
             Self::Failed => "failed".into(),
         }
     }
 
     pub fn value(self) -> f64 {
         match self {
-            Self::Value(value) | Self::Void(value) => value,
+            Self::Value(value) | Self::CutShort(value) => value,
             Self::Failed => 0.0,
         }
     }

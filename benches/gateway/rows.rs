@@ -7,7 +7,7 @@ use crate::scenarios::{self, Measured};
 #[derive(Clone, Copy)]
 pub struct Row {
     pub name: &'static str,
-    pub who: Who,
+    pub participants: Participants,
     /// Gives one value for each figure.
     pub measure: fn(&Program) -> Result<Measured>,
     pub figures: &'static [Figure],
@@ -16,7 +16,7 @@ pub struct Row {
 }
 
 #[derive(Clone, Copy)]
-pub enum Who {
+pub enum Participants {
     ModgateAlone,
     EachInTurn,
     /// For long rows that timeouts and the wire decide, and not the processor.
@@ -33,15 +33,15 @@ pub struct Figure {
     pub must_beat_mbusd: bool,
 }
 
-const fn less(label: &'static str, unit: &'static str, decimals: usize, must: Option<f64>) -> Figure {
+const fn lower_is_better(label: &'static str, unit: &'static str, decimals: usize, must: Option<f64>) -> Figure {
     Figure { label, unit, decimals, more_is_better: false, must, must_beat_mbusd: false }
 }
 
-const fn more(label: &'static str, unit: &'static str, must: f64) -> Figure {
-    Figure { more_is_better: true, ..less(label, unit, 1, Some(must)) }
+const fn higher_is_better(label: &'static str, unit: &'static str, must: f64) -> Figure {
+    Figure { more_is_better: true, ..lower_is_better(label, unit, 1, Some(must)) }
 }
 
-const fn ahead(figure: Figure) -> Figure {
+const fn ahead_of_mbusd(figure: Figure) -> Figure {
     Figure { must_beat_mbusd: true, ..figure }
 }
 
@@ -51,90 +51,90 @@ const FLAT: Option<f64> = Some(1.25);
 pub const ROWS: [Row; 11] = [
     Row {
         name: "wire-9600",
-        who: Who::EachInTurn,
+        participants: Participants::EachInTurn,
         measure: |program| scenarios::wire_limit(program, 9600),
-        figures: &[ahead(more("share of the wire limit, 9600 baud", "%", 98.5))],
+        figures: &[ahead_of_mbusd(higher_is_better("share of the wire limit, 9600 baud", "%", 98.5))],
         ceiling_at: Some(9600),
     },
     Row {
         name: "wire-19200",
-        who: Who::EachInTurn,
+        participants: Participants::EachInTurn,
         measure: |program| scenarios::wire_limit(program, 19200),
-        figures: &[ahead(more("share of the wire limit, 19200 baud", "%", 97.5))],
+        figures: &[ahead_of_mbusd(higher_is_better("share of the wire limit, 19200 baud", "%", 97.5))],
         ceiling_at: Some(19200),
     },
     Row {
         name: "wire-115200",
-        who: Who::EachInTurn,
+        participants: Participants::EachInTurn,
         measure: |program| scenarios::wire_limit(program, 115_200),
-        figures: &[ahead(more("share of the wire limit, 115200 baud", "%", 93.0))],
+        figures: &[ahead_of_mbusd(higher_is_better("share of the wire limit, 115200 baud", "%", 93.0))],
         ceiling_at: Some(115_200),
     },
     Row {
         name: "shared",
-        who: Who::EachInTurn,
+        participants: Participants::EachInTurn,
         measure: scenarios::same_registers,
-        figures: &[more("16 clients, same registers: times the wire limit", "×", 14.0)],
+        figures: &[higher_is_better("16 clients, same registers: times the wire limit", "×", 14.0)],
         ceiling_at: None,
     },
     Row {
         name: "dead-1",
-        who: Who::AllAtOnce,
+        participants: Participants::AllAtOnce,
         measure: scenarios::one_dead,
         figures: &[
-            more("1 of 8 slaves dead: share left to the living", "%", 90.0),
-            less("the dead slave is served after its return within", " s", 1, Some(11.0)),
+            higher_is_better("1 of 8 slaves dead: share left to the living", "%", 90.0),
+            lower_is_better("the dead slave is served after its return within", " s", 1, Some(11.0)),
         ],
         ceiling_at: None,
     },
     Row {
         name: "dead-10",
-        who: Who::AllAtOnce,
+        participants: Participants::AllAtOnce,
         measure: scenarios::ten_dead,
-        figures: &[more("10 of 30 slaves dead: share left to the living", "%", 80.0)],
+        figures: &[higher_is_better("10 of 30 slaves dead: share left to the living", "%", 80.0)],
         ceiling_at: None,
     },
     Row {
         name: "fair",
-        who: Who::AllAtOnce,
+        participants: Participants::AllAtOnce,
         measure: scenarios::light_beside_heavy,
-        figures: &[less("light client's longest wait, over the best possible", "×", 2, Some(1.1))],
+        figures: &[lower_is_better("light client's longest wait, over the best possible", "×", 2, Some(1.1))],
         ceiling_at: None,
     },
     Row {
         name: "footprint",
-        who: Who::EachInTurn,
+        participants: Participants::EachInTurn,
         measure: scenarios::footprint,
         figures: &[
-            ahead(less("CPU a request", " µs", 0, None)),
-            less("wake-ups a request", "", 1, None),
-            less("CPU a second when idle", " µs", 0, None),
-            less("peak memory, one bus", " MiB", 1, Some(8.0)),
+            ahead_of_mbusd(lower_is_better("CPU a request", " µs", 0, None)),
+            lower_is_better("wake-ups a request", "", 1, None),
+            lower_is_better("CPU a second when idle", " µs", 0, None),
+            lower_is_better("peak memory, one bus", " MiB", 1, Some(8.0)),
         ],
         ceiling_at: None,
     },
     Row {
         name: "buses",
-        who: Who::ModgateAlone,
+        participants: Participants::ModgateAlone,
         measure: scenarios::many_buses,
         figures: &[
-            more("32 buses, 1,000 connections: the slowest bus's share", "%", 95.0),
-            less("32 buses, 1,000 connections: peak memory", " MiB", 1, Some(32.0)),
+            higher_is_better("32 buses, 1,000 connections: the slowest bus's share", "%", 95.0),
+            lower_is_better("32 buses, 1,000 connections: peak memory", " MiB", 1, Some(32.0)),
         ],
         ceiling_at: None,
     },
     Row {
         name: "connections",
-        who: Who::ModgateAlone,
+        participants: Participants::ModgateAlone,
         measure: |program| scenarios::growth(program, [(10, 8), (1000, 8)]),
-        figures: &[less("CPU a request, 1,000 connections over 10", "×", 2, FLAT)],
+        figures: &[lower_is_better("CPU a request, 1,000 connections over 10", "×", 2, FLAT)],
         ceiling_at: None,
     },
     Row {
         name: "slaves",
-        who: Who::ModgateAlone,
+        participants: Participants::ModgateAlone,
         measure: |program| scenarios::growth(program, [(10, 8), (10, 247)]),
-        figures: &[less("CPU a request, 247 slaves over 8", "×", 2, FLAT)],
+        figures: &[lower_is_better("CPU a request, 247 slaves over 8", "×", 2, FLAT)],
         ceiling_at: None,
     },
 ];

@@ -36,7 +36,7 @@ struct Shared {
     stop: OwnedFd,
 }
 
-struct Worker {
+struct LineThread {
     shared: Arc<Shared>,
     fd: OwnedFd,
     /// The side of a pseudo-terminal that the master opens. Held, so that our side does not hang up between masters.
@@ -91,8 +91,8 @@ impl Line {
         rustix::io::ioctl_fionbio(&fd, true)?;
         let wire = Mutex::new(Wire::new(plant, options, terminal.is_some()));
         let shared = Arc::new(Shared { wire, stop: eventfd(0, EventfdFlags::CLOEXEC)? });
-        let worker = Worker { shared: shared.clone(), fd, terminal, options };
-        let thread = thread::Builder::new().name("line".into()).spawn(move || worker.run())?;
+        let line_thread = LineThread { shared: shared.clone(), fd, terminal, options };
+        let thread = thread::Builder::new().name("line".into()).spawn(move || line_thread.run())?;
         Ok(Self { shared, thread: Some(thread) })
     }
 }
@@ -111,24 +111,24 @@ impl Shared {
     }
 }
 
-impl Worker {
+impl LineThread {
     fn run(self) -> io::Result<()> {
         // The default slack of 50 µs is half a character at 115200 baud. A sandbox may refuse this, at that cost.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
         // A client that has half-closed its socket still gets its replies.
         let mut is_open = true;
         loop {
-            let (due, can_hear) = {
+            let (due, can_receive) = {
                 let wire = self.shared.wire();
-                (wire.next_due(), is_open && wire.can_hear(Instant::now()))
+                (wire.next_due(), is_open && wire.can_receive(Instant::now()))
             };
             if !is_open && due.is_none() {
                 return Ok(());
             }
             let wait = due.map_or(IDLE_TICK, |due| due.saturating_duration_since(Instant::now()).min(IDLE_TICK));
             let mut fds = [PollFd::new(&self.shared.stop, PollFlags::IN), PollFd::new(&self.fd, PollFlags::IN)];
-            match poll(&mut fds[..1 + usize::from(can_hear)], Timespec::try_from(wait).ok().as_ref()) {
-                Ok(0) if due.is_none() => self.release(),
+            match poll(&mut fds[..1 + usize::from(can_receive)], Timespec::try_from(wait).ok().as_ref()) {
+                Ok(0) if due.is_none() => self.clear_exclusive_mode(),
                 Ok(_) | Err(Errno::INTR) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -136,26 +136,26 @@ impl Worker {
                 return Ok(());
             }
             if !fds[1].revents().is_empty() {
-                is_open = self.hear()?;
+                is_open = self.receive()?;
             }
-            self.speak()?;
+            self.transmit()?;
         }
     }
 
     /// Returns whether more may come.
-    fn hear(&self) -> io::Result<bool> {
+    fn receive(&self) -> io::Result<bool> {
         let (now, mut buffer) = (Instant::now(), [0; 512]);
         match rustix::io::read(&self.fd, &mut buffer) {
             Ok(0) => return Ok(false),
-            Ok(size) => self.shared.wire().hear(&buffer[..size], self.is_right_speed(), now),
+            Ok(size) => self.shared.wire().receive(&buffer[..size], self.is_right_speed(), now),
             Err(Errno::AGAIN | Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         Ok(true)
     }
 
-    fn speak(&self) -> io::Result<()> {
-        let bytes = self.shared.wire().speak(Instant::now());
+    fn transmit(&self) -> io::Result<()> {
+        let bytes = self.shared.wire().transmit(Instant::now());
         if bytes.is_empty() {
             return Ok(());
         }
@@ -177,7 +177,7 @@ impl Worker {
     }
 
     /// A pseudo-terminal, unlike a port, stays exclusive after the program that made it so has been killed.
-    fn release(&self) {
+    fn clear_exclusive_mode(&self) {
         if let Some(terminal) = &self.terminal {
             let _ = termios::ioctl_tiocnxcl(terminal);
         }

@@ -11,4 +11,4 @@ pub use line::{Line, Pty};
 pub use pacer::{Chunk, Pacer, Transmission};
 pub use plant::{Faults, Plant};
 pub use slave::{Slave, Table};
-pub use wire::{Heard, Options, Record, WrongSpeed};
+pub use wire::{Options, ReceivedRequest, Record, WrongSpeed};

@@ -34,16 +34,16 @@ pub struct Faults {
 /// Clones share the same slaves.
 #[derive(Clone)]
 pub struct Plant {
-    members: Arc<Mutex<BTreeMap<u8, Member>>>,
+    slaves: Arc<Mutex<BTreeMap<u8, SlaveState>>>,
     began: Instant,
 }
 
-struct Member {
+struct SlaveState {
     slave: Slave,
-    heard: u64,
+    requests_heard: u64,
 }
 
-pub(super) struct Answer {
+pub(super) struct TimedReply {
     pub raw: Vec<u8>,
     /// Beyond the silence that the standard asks for.
     pub delay: Duration,
@@ -51,30 +51,37 @@ pub(super) struct Answer {
 
 impl Plant {
     pub fn new(slaves: impl IntoIterator<Item = (u8, Slave)>) -> Self {
-        let members = slaves.into_iter().map(|(address, slave)| (address, Member { slave, heard: 0 })).collect();
-        Self { members: Arc::new(Mutex::new(members)), began: Instant::now() }
+        let slaves =
+            slaves.into_iter().map(|(address, slave)| (address, SlaveState { slave, requests_heard: 0 })).collect();
+        Self { slaves: Arc::new(Mutex::new(slaves)), began: Instant::now() }
     }
 
     /// Looks at a slave or changes it, also while a line runs. `None` if there is none at this address.
     pub fn with<T>(&self, address: u8, action: impl FnOnce(&mut Slave) -> T) -> Option<T> {
-        self.members().get_mut(&address).map(|member| action(&mut member.slave))
+        self.slaves().get_mut(&address).map(|state| action(&mut state.slave))
     }
 
-    pub(super) fn hear(&self, framing: Framing, request: &Frame, silence: Duration, now: Instant) -> Option<Answer> {
+    pub(super) fn receive(
+        &self,
+        framing: Framing,
+        request: &Frame,
+        silence: Duration,
+        now: Instant,
+    ) -> Option<TimedReply> {
         let uptime = now.saturating_duration_since(self.began);
-        let hears = |member: &Member| !member.slave.faults.dead && silence >= member.slave.faults.pause;
-        let mut members = self.members();
-        if request.address == BROADCAST && !members.contains_key(&BROADCAST) {
-            for (address, member) in members.iter_mut().filter(|(_, member)| hears(member)) {
-                member.slave.run(*address, &request.pdu, uptime);
+        let hears = |state: &SlaveState| !state.slave.faults.dead && silence >= state.slave.faults.pause;
+        let mut slaves = self.slaves();
+        if request.address == BROADCAST && !slaves.contains_key(&BROADCAST) {
+            for (address, state) in slaves.iter_mut().filter(|(_, state)| hears(state)) {
+                state.slave.run(*address, &request.pdu, uptime);
             }
             return None;
         }
-        let member = members.get_mut(&request.address).filter(|member| hears(member))?;
-        member.heard += 1;
-        let reply = member.slave.run(request.address, &request.pdu, uptime);
-        let faults = &member.slave.faults;
-        let is_due = |every: u32| member.heard.is_multiple_of(every.into());
+        let state = slaves.get_mut(&request.address).filter(|state| hears(state))?;
+        state.requests_heard += 1;
+        let reply = state.slave.run(request.address, &request.pdu, uptime);
+        let faults = &state.slave.faults;
+        let is_due = |every: u32| state.requests_heard.is_multiple_of(every.into());
         if is_due(faults.drop_every) || pdu::has_no_reply(&request.pdu) {
             return None;
         }
@@ -84,11 +91,11 @@ impl Plant {
             damage(framing, &mut raw);
         }
         let late = if is_due(faults.late_every) { faults.late_by } else { Duration::ZERO };
-        Some(Answer { raw, delay: faults.delay + late })
+        Some(TimedReply { raw, delay: faults.delay + late })
     }
 
-    fn members(&self) -> MutexGuard<'_, BTreeMap<u8, Member>> {
-        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+    fn slaves(&self) -> MutexGuard<'_, BTreeMap<u8, SlaveState>> {
+        self.slaves.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -114,8 +121,8 @@ mod tests {
         Plant::new([(1, Slave { faults, ..Slave::filled(1, "a", 1) }), (2, Slave::filled(2, "b", 1))])
     }
 
-    fn ask(plant: &Plant, framing: Framing, address: u8, pdu: &'static [u8]) -> Option<Answer> {
-        plant.hear(framing, &Frame { transaction: 0, address, pdu: pdu.into() }, 5 * MS, Instant::now())
+    fn ask(plant: &Plant, framing: Framing, address: u8, pdu: &'static [u8]) -> Option<TimedReply> {
+        plant.receive(framing, &Frame { transaction: 0, address, pdu: pdu.into() }, 5 * MS, Instant::now())
     }
 
     fn register(plant: &Plant, address: u8) -> u16 {

@@ -50,17 +50,17 @@ impl Slave {
 
     fn try_run(&mut self, address: u8, request: &[u8], uptime: Duration) -> Reply {
         let field = |offset| word(request, offset).ok_or(IllegalDataValue);
-        let span = |offset, most| span(field(offset)?, field(offset + 2)?, most);
+        let span = |offset, max_quantity| span(field(offset)?, field(offset + 2)?, max_quantity);
         let words = |offset| (offset..request.len()).step_by(2).filter_map(|at| word(request, at));
         match request {
             [1..=6 | 15..=17 | 22 | 23, ..] | [43, 14, ..] if !pdu::is_consistent(request) => Err(IllegalDataValue),
-            [1, ..] => Ok(bits(1, &read(&self.coils, span(1, 2000)?)?)),
-            [2, ..] => Ok(bits(2, &read(&self.discrete_inputs, span(1, 2000)?)?)),
-            [3, ..] => Ok(registers(3, read(&self.holding_registers, span(1, 125)?)?)),
+            [1, ..] => Ok(bits_reply(1, &read(&self.coils, span(1, 2000)?)?)),
+            [2, ..] => Ok(bits_reply(2, &read(&self.discrete_inputs, span(1, 2000)?)?)),
+            [3, ..] => Ok(registers_reply(3, read(&self.holding_registers, span(1, 125)?)?)),
             [4, ..] => {
                 let rise = self.rise(uptime);
                 let values = read(&self.input_registers, span(1, 125)?)?;
-                Ok(registers(4, values.into_iter().map(|value| value.saturating_add(rise)).collect()))
+                Ok(registers_reply(4, values.into_iter().map(|value| value.saturating_add(rise)).collect()))
             }
             [5, _, _, state @ (0 | 0xFF), 0] => {
                 write(&mut self.coils, field(1)?..=field(1)?, [u16::from(*state != 0)]).map(|()| request.to_vec())
@@ -72,7 +72,7 @@ impl Slave {
                 write(&mut self.coils, span(1, 1968)?, states).map(|()| request[..5].to_vec())
             }
             [16, ..] => write(&mut self.holding_registers, span(1, 123)?, words(6)).map(|()| request[..5].to_vec()),
-            [17] => Ok(counted(17, &[&[address, 0xFF], self.short_name()].concat())),
+            [17] => Ok(with_byte_count(17, &[&[address, 0xFF], self.short_name()].concat())),
             [22, ..] => {
                 let (keep, set) = (field(3)?, field(5)?);
                 let value = self.holding_registers.get_mut(&field(1)?).ok_or(IllegalDataAddress)?;
@@ -84,7 +84,7 @@ impl Slave {
                 // The write comes first, but not if the read is going to fail.
                 read(&self.holding_registers, asked.clone())?;
                 write(&mut self.holding_registers, written, words(10))?;
-                Ok(registers(23, read(&self.holding_registers, asked)?))
+                Ok(registers_reply(23, read(&self.holding_registers, asked)?))
             }
             [43, 14, access, object] => self.identify(*access, *object),
             _ => Err(IllegalFunction),
@@ -103,7 +103,7 @@ impl Slave {
             _ => return Err(IllegalDataValue),
         };
         let mut reply = vec![43, 14, access, BASIC_AND_INDIVIDUAL, 0, 0, ids.len() as u8];
-        reply.extend(ids.flat_map(|id| counted(id, objects[usize::from(id)])));
+        reply.extend(ids.flat_map(|id| with_byte_count(id, objects[usize::from(id)])));
         Ok(reply)
     }
 
@@ -117,8 +117,8 @@ impl Slave {
     }
 }
 
-fn span(start: u16, quantity: u16, most: u16) -> Result<RangeInclusive<u16>, ExceptionCode> {
-    if !(1..=most).contains(&quantity) {
+fn span(start: u16, quantity: u16, max_quantity: u16) -> Result<RangeInclusive<u16>, ExceptionCode> {
+    if !(1..=max_quantity).contains(&quantity) {
         return Err(IllegalDataValue);
     }
     Ok(start..=start.checked_add(quantity - 1).ok_or(IllegalDataAddress)?)
@@ -140,16 +140,16 @@ fn write(
     Ok(())
 }
 
-fn bits(function: u8, states: &[u16]) -> Vec<u8> {
+fn bits_reply(function: u8, states: &[u16]) -> Vec<u8> {
     let pack = |eight: &[u16]| eight.iter().rev().fold(0, |byte, state| byte << 1 | u8::from(*state != 0));
-    counted(function, &states.chunks(8).map(pack).collect::<Vec<u8>>())
+    with_byte_count(function, &states.chunks(8).map(pack).collect::<Vec<u8>>())
 }
 
-fn registers(function: u8, values: Vec<u16>) -> Vec<u8> {
-    counted(function, &values.into_iter().flat_map(u16::to_be_bytes).collect::<Vec<u8>>())
+fn registers_reply(function: u8, values: Vec<u16>) -> Vec<u8> {
+    with_byte_count(function, &values.into_iter().flat_map(u16::to_be_bytes).collect::<Vec<u8>>())
 }
 
-fn counted(head: u8, data: &[u8]) -> Vec<u8> {
+fn with_byte_count(head: u8, data: &[u8]) -> Vec<u8> {
     [&[head, data.len() as u8], data].concat()
 }
 

@@ -1,4 +1,4 @@
-//! What the slaves of a simulated line hear, and when they answer. No I/O, and time is an argument.
+//! What the slaves of a simulated line receive, and when they answer. No I/O, and time is an argument.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,10 +10,10 @@ use super::plant::Plant;
 use crate::protocol::{Decoded, FrameDecoder, Framing, LineSettings, Requests, Side};
 
 /// A paced line hands bytes over as a 16550 does, at its receive trigger level.
-const CHUNK: usize = 8;
-/// With this many replies waiting, or this much to hear, the master's further bytes are left unread.
-const MOST_WAITING: usize = 64;
-const LONGEST_BACKLOG: Duration = Duration::from_secs(1);
+const CHUNK_SIZE: usize = 8;
+/// With this many replies waiting, or this much still to receive, the master's further bytes are left unread.
+const MAX_PENDING_REPLIES: usize = 64;
+const MAX_BACKLOG: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Options {
@@ -48,7 +48,7 @@ pub struct Record {
     /// By how much, in all, the simulation was late with the last bytes of replies.
     pub lateness: Duration,
     /// The last [`Record::KEPT`] requests.
-    pub recent: VecDeque<Heard>,
+    pub recent: VecDeque<ReceivedRequest>,
 }
 
 impl Record {
@@ -56,7 +56,7 @@ impl Record {
 }
 
 #[derive(Clone, Debug)]
-pub struct Heard {
+pub struct ReceivedRequest {
     pub address: u8,
     pub pdu: Bytes,
     /// Before it. `Duration::MAX` if the line had never been used.
@@ -71,12 +71,12 @@ pub(super) struct Wire {
     plant: Plant,
     decoder: FrameDecoder,
     /// When the master's last character ends, and when the last one of either side does.
-    heard_until: Option<Instant>,
+    received_until: Option<Instant>,
     busy_until: Option<Instant>,
     /// Before the first byte that the decoder holds.
     silence: Duration,
     pacer: Pacer,
-    own_bytes_due: usize,
+    echo_bytes_awaited: usize,
 }
 
 impl Wire {
@@ -87,29 +87,29 @@ impl Wire {
             paced,
             plant,
             decoder: FrameDecoder::new(options.framing),
-            heard_until: None,
+            received_until: None,
             busy_until: None,
             silence: Duration::MAX,
             pacer: Pacer::default(),
-            own_bytes_due: 0,
+            echo_bytes_awaited: 0,
         }
     }
 
-    pub fn can_hear(&self, now: Instant) -> bool {
-        self.pacer.pending() < MOST_WAITING && self.heard_until.is_none_or(|end| end < now + LONGEST_BACKLOG)
+    pub fn can_receive(&self, now: Instant) -> bool {
+        self.pacer.pending() < MAX_PENDING_REPLIES && self.received_until.is_none_or(|end| end < now + MAX_BACKLOG)
     }
 
     /// Takes bytes that the master has just written.
-    pub fn hear(&mut self, bytes: &[u8], is_right_speed: bool, now: Instant) {
-        let own = self.own_bytes_due.min(bytes.len());
-        self.own_bytes_due -= own;
+    pub fn receive(&mut self, bytes: &[u8], is_right_speed: bool, now: Instant) {
+        let own = self.echo_bytes_awaited.min(bytes.len());
+        self.echo_bytes_awaited -= own;
         let bytes = &bytes[own..];
-        let start = self.heard_until.map_or(now, |end| end.max(now));
-        let end = start + self.pace(bytes.len());
+        let start = self.received_until.map_or(now, |end| end.max(now));
+        let end = start + self.wire_time(bytes.len());
         if self.decoder.held().is_empty() {
             self.silence = self.busy_until.map_or(Duration::MAX, |busy| start.saturating_duration_since(busy));
         }
-        self.heard_until = Some(end);
+        self.received_until = Some(end);
         self.busy_until = self.busy_until.max(Some(end));
         if self.options.echo && self.paced {
             self.schedule(start, bytes.to_vec(), true);
@@ -118,7 +118,7 @@ impl Wire {
             WrongSpeed::Silence if !is_right_speed => {}
             WrongSpeed::Garbage if !is_right_speed => {
                 // Sampled at the wrong rate, characters turn into runs of ones and zeros.
-                let garbage = bytes.iter().map(|byte| 0xFF << (byte % 4 + 3)).take(CHUNK).collect();
+                let garbage = bytes.iter().map(|byte| 0xFF << (byte % 4 + 3)).take(CHUNK_SIZE).collect();
                 self.schedule(end + self.options.line.t35(), garbage, false);
             }
             _ => {
@@ -128,14 +128,14 @@ impl Wire {
         }
     }
 
-    /// When [`Wire::speak`] next has something to do.
+    /// When [`Wire::transmit`] next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
-        self.pacer.next_due().into_iter().chain(self.frame_ends()).min()
+        self.pacer.next_due().into_iter().chain(self.frame_deadline()).min()
     }
 
     /// The bytes that reach the master now.
-    pub fn speak(&mut self, now: Instant) -> Vec<u8> {
-        if self.frame_ends().is_some_and(|end| end <= now) {
+    pub fn transmit(&mut self, now: Instant) -> Vec<u8> {
+        if self.frame_deadline().is_some_and(|end| end <= now) {
             self.serve(true);
         }
         let mut out = Vec::new();
@@ -149,19 +149,19 @@ impl Wire {
             out.extend(chunk.bytes);
         }
         if self.options.echo && !self.paced {
-            self.own_bytes_due += out.len();
+            self.echo_bytes_awaited += out.len();
         }
         out
     }
 
     fn serve(&mut self, ended: bool) {
-        let Some(end) = self.heard_until else { return };
+        let Some(end) = self.received_until else { return };
         let Options { framing, line, .. } = self.options;
         let gap = if framing == Framing::Mbap { Duration::ZERO } else { line.t35() };
         while let Some(item) = self.decoder.next(&Requests, ended) {
             let silence = std::mem::take(&mut self.silence);
             let Decoded::Frame { frame, side: Side::Request, .. } = item else { continue };
-            if let Some(answer) = self.plant.hear(framing, &frame, silence, end) {
+            if let Some(answer) = self.plant.receive(framing, &frame, silence, end) {
                 self.schedule(end + gap + answer.delay, answer.raw, false);
             }
             self.record.requests += 1;
@@ -169,28 +169,28 @@ impl Wire {
             if self.record.recent.len() == Record::KEPT {
                 self.record.recent.pop_front();
             }
-            self.record.recent.push_back(Heard { address: frame.address, pdu: frame.pdu, silence });
+            self.record.recent.push_back(ReceivedRequest { address: frame.address, pdu: frame.pdu, silence });
         }
     }
 
     fn schedule(&mut self, start: Instant, bytes: Vec<u8>, is_echo: bool) {
         let line = self.paced.then_some(self.options.line);
-        let chunk_size = if self.paced { CHUNK } else { usize::MAX };
+        let chunk_size = if self.paced { CHUNK_SIZE } else { usize::MAX };
         self.pacer.schedule(Transmission { start, bytes, line, chunk_size, is_echo });
     }
 
     /// When silence ends the frame that the decoder holds.
-    fn frame_ends(&self) -> Option<Instant> {
+    fn frame_deadline(&self) -> Option<Instant> {
         let gap = match self.options.framing {
             Framing::Mbap => return None,
             Framing::Ascii => Duration::from_secs(1),
             Framing::Rtu if self.paced => self.options.line.t35(),
             Framing::Rtu => self.options.line.delivery_gap(),
         };
-        self.heard_until.filter(|_| !self.decoder.held().is_empty()).map(|end| end + gap)
+        self.received_until.filter(|_| !self.decoder.held().is_empty()).map(|end| end + gap)
     }
 
-    fn pace(&self, characters: usize) -> Duration {
+    fn wire_time(&self, characters: usize) -> Duration {
         if self.paced { self.options.line.duration(characters) } else { Duration::ZERO }
     }
 }
@@ -216,20 +216,20 @@ mod tests {
 
     /// Everything that the line says, and when it ends, if each wake-up is `late`.
     fn drain(wire: &mut Wire, late: Duration) -> (Vec<u8>, Option<Instant>) {
-        let (mut said, mut end) = (Vec::new(), None);
+        let (mut sent, mut end) = (Vec::new(), None);
         while let Some(due) = wire.next_due() {
-            said.extend(wire.speak(due + late));
+            sent.extend(wire.transmit(due + late));
             end = Some(due + late);
         }
-        (said, end)
+        (sent, end)
     }
 
     #[test]
     fn a_reply_ends_after_both_frames_and_one_silence() {
         let (mut wire, began) = wire(RTU, true);
-        wire.hear(&read(1), true, began);
-        let (said, end) = drain(&mut wire, Duration::ZERO);
-        assert_eq!(said.len(), 25);
+        wire.receive(&read(1), true, began);
+        let (sent, end) = drain(&mut wire, Duration::ZERO);
+        assert_eq!(sent.len(), 25);
         assert_eq!(end, Some(began + LINE.duration(8) + LINE.t35() + LINE.duration(25)));
     }
 
@@ -237,7 +237,7 @@ mod tests {
     fn it_records_short_silences_and_its_own_lateness() {
         let (mut wire, mut now) = wire(RTU, true);
         for silence in [Duration::ZERO, LINE.t35(), LINE.t35() - US] {
-            wire.hear(&read(1), true, now + silence);
+            wire.receive(&read(1), true, now + silence);
             now = drain(&mut wire, 40 * US).1.unwrap();
         }
         let silences: Vec<Duration> = wire.record.recent.iter().map(|heard| heard.silence).collect();
@@ -248,33 +248,33 @@ mod tests {
     #[test]
     fn a_slow_slaves_reply_follows_a_later_quick_one() {
         let (mut wire, began) = wire(RTU, true);
-        wire.hear(&read(2), true, began);
-        wire.hear(&read(1), true, began + Duration::from_millis(20));
-        let (said, _) = drain(&mut wire, Duration::ZERO);
-        assert_eq!((said.len(), said[0], said[25]), (50, 1, 2));
+        wire.receive(&read(2), true, began);
+        wire.receive(&read(1), true, began + Duration::from_millis(20));
+        let (sent, _) = drain(&mut wire, Duration::ZERO);
+        assert_eq!((sent.len(), sent[0], sent[25]), (50, 1, 2));
     }
 
     #[test]
     fn a_vendor_request_ends_at_the_silence() {
         let (mut wire, began) = wire(RTU, true);
-        wire.hear(&Framing::Rtu.encode(0, 1, &[65, 1, 2]), true, began);
+        wire.receive(&Framing::Rtu.encode(0, 1, &[65, 1, 2]), true, began);
         assert_eq!(drain(&mut wire, Duration::ZERO).0, Framing::Rtu.encode(0, 1, &[0xC1, 1]));
     }
 
     #[test]
     fn an_echo_comes_before_the_reply() {
         let (mut wire, began) = wire(Options { echo: true, ..RTU }, true);
-        wire.hear(&read(1), true, began);
-        let (said, _) = drain(&mut wire, Duration::ZERO);
-        assert_eq!((&said[..8], said.len()), (&read(1)[..], 33));
+        wire.receive(&read(1), true, began);
+        let (sent, _) = drain(&mut wire, Duration::ZERO);
+        assert_eq!((&sent[..8], sent.len()), (&read(1)[..], 33));
     }
 
     #[test]
     fn on_an_echoing_port_our_own_acknowledgement_is_no_request() {
         let (mut wire, began) = wire(Options { echo: true, ..RTU }, false);
-        wire.hear(&Framing::Rtu.encode(0, 1, &[6, 0, 0, 0, 1]), true, began);
-        let (said, end) = drain(&mut wire, Duration::ZERO);
-        wire.hear(&said, true, end.unwrap());
+        wire.receive(&Framing::Rtu.encode(0, 1, &[6, 0, 0, 0, 1]), true, began);
+        let (sent, end) = drain(&mut wire, Duration::ZERO);
+        wire.receive(&sent, true, end.unwrap());
         assert_eq!((wire.record.requests, wire.next_due()), (1, None));
     }
 
@@ -282,7 +282,7 @@ mod tests {
     fn the_wrong_speed_gets_what_was_chosen() {
         for (wrong_speed, size) in [(WrongSpeed::Answers, 25), (WrongSpeed::Silence, 0), (WrongSpeed::Garbage, 8)] {
             let (mut wire, began) = wire(Options { wrong_speed, ..RTU }, true);
-            wire.hear(&read(1), false, began);
+            wire.receive(&read(1), false, began);
             assert_eq!(drain(&mut wire, Duration::ZERO).0.len(), size);
         }
     }
@@ -290,9 +290,10 @@ mod tests {
     #[test]
     fn a_flood_is_left_unread_and_the_record_stays_bounded() {
         let (mut wire, now) = wire(RTU, false);
-        let taken = (0..1000).take_while(|_| wire.can_hear(now).then(|| wire.hear(&read(1), true, now)).is_some());
-        assert_eq!(taken.count(), MOST_WAITING);
-        (0..2 * Record::KEPT).for_each(|_| wire.hear(&read(9), true, now));
+        let taken =
+            (0..1000).take_while(|_| wire.can_receive(now).then(|| wire.receive(&read(1), true, now)).is_some());
+        assert_eq!(taken.count(), MAX_PENDING_REPLIES);
+        (0..2 * Record::KEPT).for_each(|_| wire.receive(&read(9), true, now));
         assert_eq!(wire.record.recent.len(), Record::KEPT);
     }
 }

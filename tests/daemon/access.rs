@@ -97,15 +97,15 @@ fn a_rule_may_allow_a_broadcast() {
 #[test]
 fn rules_apply_before_sharing_and_the_cache() {
     let mut plant = Plant::start(&rules(&["functions = ['read'], clients = ['127.0.0.1']"]), "cache = '30s'");
-    let mut stranger = Client::tcp_from("127.0.0.2", plant.gateway.address("plant"));
-    let occupant = plant.occupy();
+    let mut outsider = Client::tcp_from("127.0.0.2", plant.gateway.address("plant"));
+    let blocker = plant.occupy();
     let allowed = plant.client.send(1, &read(0));
     plant.await_queue(1);
-    stranger.is_refused(1, &read(0), REFUSED);
-    plant.release(occupant);
+    outsider.is_refused(1, &read(0), REFUSED);
+    plant.release(blocker);
     plant.line.expect(1, &allowed.pdu);
     plant.finish(&allowed);
-    stranger.is_refused(1, &read(0), REFUSED);
+    outsider.is_refused(1, &read(0), REFUSED);
 }
 
 #[test]
@@ -136,10 +136,10 @@ fn the_audit_log_has_a_line_for_each_write_and_refusal_and_for_nothing_else() {
 #[test]
 fn a_write_is_audited_although_its_client_has_left() {
     let mut plant = Plant::start("audit = true", "");
-    let mut leaver = plant.gateway.client();
-    leaver.send(1, &write(4321, 1));
+    let mut departing = plant.gateway.client();
+    departing.send(1, &write(4321, 1));
     plant.line.expect(1, &write(4321, 1));
-    leaver.reset();
+    departing.reset();
     plant.gateway.await_metric("connections", 1);
     plant.line.reply(1, &write(4321, 1));
     let line = plant.gateway.await_log(&["audit", "write 4321"]);

@@ -78,13 +78,13 @@ fn a_broadcast_goes_to_each_bus_that_the_listener_reaches_and_is_acknowledged_on
 #[test]
 fn a_queued_broadcast_is_sent_although_its_client_has_left() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
-    let mut leaver = plant.gateway.client();
-    leaver.send(0, &write(5, 1));
+    let blocker = plant.occupy();
+    let mut departing = plant.gateway.client();
+    departing.send(0, &write(5, 1));
     plant.await_queue(1);
-    leaver.reset();
+    departing.reset();
     plant.gateway.await_metric("connections", 2);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(0, &write(5, 1));
 }
 

@@ -1,4 +1,4 @@
-//! Who may connect, how many, and what a rude client can do to the others.
+//! Who may connect, how many, and what a misbehaving client can do to the others.
 
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
@@ -13,9 +13,9 @@ use crate::support::{Client, Framing, assert_mentions, eventually, hex};
 fn an_address_outside_allow_is_refused_and_the_log_gives_the_line_that_would_admit_it() {
     let mut plant = Plant::start("allow = ['127.0.0.1', '127.0.1.0/24']", "");
     let address = plant.gateway.address("plant");
-    let mut stranger = Client::tcp_from("127.0.0.9", address);
-    stranger.wire.offer(&Framing::Mbap.encode(1, 1, &write(1, 1)), Duration::ZERO);
-    stranger.wire.expect_closed();
+    let mut outsider = Client::tcp_from("127.0.0.9", address);
+    outsider.wire.offer(&Framing::Mbap.encode(1, 1, &write(1, 1)), Duration::ZERO);
+    outsider.wire.expect_closed();
     assert_mentions(&plant.gateway.await_log(&["127.0.0.9"]), &["plant", "allow = ["]);
     plant.gateway.await_metric("connections_refused_total listener=plant", 1);
     Client::tcp_from("127.0.1.200", address).exchange(&mut plant.line, 1, &read(0));
@@ -42,12 +42,12 @@ fn when_full_the_host_with_most_connections_loses_its_longest_unused_one() {
 #[test]
 fn a_connection_with_an_open_request_is_never_evicted() {
     let mut plant = Plant::start("max_connections = 2", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let sent = plant.client.send(1, &read(0));
     plant.await_queue(1);
     plant.gateway.client().wire.expect_closed();
     plant.gateway.await_metric("connections_refused_total", 1);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &sent.pdu);
     plant.finish(&sent);
     plant.assert_no_other_reply();
@@ -56,13 +56,13 @@ fn a_connection_with_an_open_request_is_never_evicted() {
 #[test]
 fn idle_timeout_closes_an_idle_connection_but_not_one_that_waits_for_a_reply() {
     let mut plant = Plant::start("idle_timeout = '1s'", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let began = Instant::now();
     let mut idler = plant.gateway.client();
     idler.wire.send(&hex("0001 0000"));
     idler.wire.expect_closed();
     assert!(began.elapsed() >= Duration::from_secs(1));
-    plant.release(occupant);
+    plant.release(blocker);
 }
 
 #[test]
@@ -144,7 +144,7 @@ fn a_client_that_floods_and_never_reads_is_held_back_while_others_are_served() {
 #[test]
 fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     let mut plant = Plant::start("max_connections = 400", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let address = plant.gateway.address("plant");
     let mut clients: Vec<_> = (0..300).map(|_| Client::tcp_from("127.0.0.2", address)).collect();
     let flood: Vec<u8> = (0..16).flat_map(|id| Framing::Mbap.encode(id, 2, &write(id, id))).collect();
@@ -157,7 +157,7 @@ fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     plant.client.is_refused(255, &read(0), NO_PATH);
     clients.into_iter().for_each(Client::reset);
     plant.await_queue(1);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &sent.pdu);
     plant.finish(&sent);
     plant.assert_no_other_reply();

@@ -230,11 +230,11 @@ fn the_line_is_silent_for_t35_and_the_slaves_pause_before_a_request() {
     let mut plant = Plant::start("", "baud = 1200\nslave.2.pause = '200ms'");
     let t35 = Duration::from_secs_f64(3.5 * 11.0 / 1200.0);
     for (unit, silence) in [(1, t35), (2, t35 + Duration::from_millis(200))] {
-        let occupant = plant.occupy();
+        let blocker = plant.occupy();
         let sent = plant.client.send(unit, &read(0));
         plant.await_queue(1);
         let began = Instant::now();
-        plant.release(occupant);
+        plant.release(blocker);
         plant.line.expect(unit, &sent.pdu);
         assert!(began.elapsed() >= silence, "{:?} before a request to {unit}", began.elapsed());
         plant.finish(&sent);

@@ -9,7 +9,7 @@ use crate::support::{Client, assert_mentions, eventually};
 #[test]
 fn each_route_answers_while_the_bus_is_busy() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let routes = [
         ("/metrics", "text/plain"),
         ("/healthz", "text/plain"),
@@ -24,7 +24,7 @@ fn each_route_answers_while_the_bus_is_busy() {
     }
     let status: serde_json::Value = serde_json::from_str(&plant.gateway.get("/status").body).unwrap();
     assert_mentions(&status.to_string(), &["line1", "plant"]);
-    plant.release(occupant);
+    plant.release(blocker);
 }
 
 #[test]
@@ -40,9 +40,9 @@ fn other_paths_and_methods_are_refused() {
 fn an_address_outside_allow_gets_no_page() {
     let plant =
         Plant::with_config(|port| Plant::config(port, "", "").replace("[http]", "[http]\nallow = ['127.0.0.1']"));
-    let mut stranger = Client::tcp_from("127.0.0.9", plant.gateway.http_address()).wire;
-    stranger.offer(b"GET /metrics HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n\r\n", Duration::ZERO);
-    assert!(!String::from_utf8_lossy(&stranger.take_rest()).contains("modgate_"));
+    let mut outsider = Client::tcp_from("127.0.0.9", plant.gateway.http_address()).wire;
+    outsider.offer(b"GET /metrics HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n\r\n", Duration::ZERO);
+    assert!(!String::from_utf8_lossy(&outsider.take_rest()).contains("modgate_"));
     plant.gateway.await_log(&["127.0.0.9", "allow"]);
     assert_eq!(plant.gateway.get("/metrics").status, 200);
 }

@@ -97,11 +97,11 @@ fn the_table_of_udp_sources_is_bounded_and_keeps_one_with_an_open_request() {
 #[test]
 fn a_datagram_from_outside_allow_gets_no_answer() {
     let mut plant = with_listener(&[UDP, "allow = ['127.0.0.1']"]);
-    let mut stranger = Client::udp_from("127.0.0.9", plant.gateway.address("other"));
-    stranger.send(1, &write(1, 1));
+    let mut outsider = Client::udp_from("127.0.0.9", plant.gateway.address("other"));
+    outsider.send(1, &write(1, 1));
     plant.gateway.await_metric("connections_refused_total listener=other", 1);
     udp_client(&plant).exchange(&mut plant.line, 1, &read(0));
-    stranger.wire.assert_nothing_came();
+    outsider.wire.assert_nothing_came();
 }
 
 #[test]
@@ -204,12 +204,12 @@ fn an_idle_udp_source_is_forgotten() {
 #[test]
 fn a_udp_source_that_floods_has_16_requests_queued_and_leaves_room_for_others() {
     let mut plant = with_listener(&[UDP]);
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut flooder = udp_client(&plant);
     (0..2000).for_each(|register| drop(flooder.send(2, &read(register))));
     plant.await_queue(16);
     plant.client.send(1, &read(0));
     plant.await_queue(17);
-    plant.release(occupant);
+    plant.release(blocker);
     assert!((0..2).any(|_| plant.line.answer_next().0 == 1));
 }

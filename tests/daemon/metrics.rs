@@ -86,11 +86,11 @@ fn stray_bytes_are_counted() {
 fn durations_are_in_seconds_with_buckets_from_1_ms_to_10_s() {
     let mut plant = Plant::start("", "");
     let began = Instant::now();
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let sent = plant.client.send(1, &read(0));
     plant.await_queue(1);
     std::thread::sleep(Duration::from_millis(210));
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &sent.pdu);
     plant.finish(&sent);
     plant.gateway.await_metric("request_duration_seconds_count", 2);

@@ -6,7 +6,7 @@ use crate::authority::Authority;
 use crate::setup::{HTTP, bus, listener};
 use crate::support::pdu::{exception, read, request, write_many};
 use crate::support::{Client, Framing, Gateway, Line, Port, hex};
-use crate::upstream::{meet_over_udp, tcp_server, udp_server};
+use crate::upstream::{accept_first_datagram, tcp_server, udp_server};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Transport {
@@ -54,7 +54,7 @@ fn every_listener_reaches(transport: Transport, framing: Framing) {
         FarEnd::Serial(port, line) => (line, Some(port)),
         FarEnd::Tcp(server) => (Line::accept(&server, framing), None),
         FarEnd::Tls(server) => (authority.accept(&server, framing).unwrap(), None),
-        FarEnd::Udp(server) => (meet_over_udp(&gateway, "tcp-mbap", server, framing), None),
+        FarEnd::Udp(server) => (accept_first_datagram(&gateway, "tcp-mbap", server, framing), None),
     };
     gateway.await_metric("bus_up", 1);
 

@@ -147,7 +147,7 @@ fn counters_and_slave_health_carry_over() {
 }
 
 #[test]
-fn a_late_reply_guard_carries_over() {
+fn the_wait_for_a_missing_reply_carries_over() {
     let mut plant = Plant::start("", "slave.1.timeout = '50ms'\nlate_window = '40s'");
     plant.time_out(1, &read(0));
     plant.reload("", "late_window = '40s'");
@@ -157,14 +157,14 @@ fn a_late_reply_guard_carries_over() {
 #[test]
 fn a_narrowed_allow_closes_the_connections_that_it_excludes_and_drops_their_requests() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut excluded = Client::tcp_from("127.0.0.9", plant.gateway.address("plant"));
     excluded.send(1, &write(1, 1));
     plant.await_queue(1);
     plant.reload("allow = ['127.0.0.1']", "");
     excluded.wire.take_rest();
     plant.await_queue(0);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.exchange(1, &read(0));
     Client::tcp_from("127.0.0.9", plant.gateway.address("plant")).wire.expect_closed();
 }
@@ -196,11 +196,11 @@ fn a_queued_write_goes_to_the_device_that_it_was_routed_to_when_two_buses_swap_p
         Plant::config(first, "", "units = '1-10'") + &bus("line2", &[&second.setting(), "units = '100'"])
     };
     let mut plant = Plant::with_config(|port| config(port, &other_port));
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let queued = plant.client.send(1, &write(1, 1));
     plant.await_queue(1);
     plant.gateway.reload(&config(&other_port, &plant.port));
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &queued.pdu);
     plant.finish(&queued);
     plant.client.exchange(&mut other_line, 1, &write(1, 2));
@@ -264,7 +264,7 @@ fn a_new_idle_timeout_applies_to_open_connections() {
 }
 
 #[test]
-fn a_late_reply_guard_outlasts_a_reload_that_reopens_the_same_line() {
+fn the_wait_for_a_missing_reply_outlasts_a_reload_that_reopens_the_same_line() {
     let mut plant = Plant::start("", "slave.1.timeout = '50ms'\nlate_window = '40s'");
     plant.time_out(1, &read(0));
     let other_name = plant.port.path().with_file_name("by-id");

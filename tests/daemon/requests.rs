@@ -21,11 +21,11 @@ fn a_request_may_come_byte_by_byte() {
 #[test]
 fn pipelined_requests_run_in_order_with_16_open_at_a_time() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let requests: Vec<_> = (0..50).map(|n| if n % 3 == 0 { write(n, n) } else { read(n) }).collect();
     let sent: Vec<_> = requests.iter().map(|request| plant.client.send(1, request)).collect();
     plant.await_queue(16);
-    plant.release(occupant);
+    plant.release(blocker);
     for sent in &sent {
         plant.line.answer(1, &sent.pdu);
         plant.client.expect_answer(sent);
@@ -48,14 +48,14 @@ fn many_clients_with_the_same_transaction_id_each_get_their_own_answer() {
 #[test]
 fn writes_to_one_slave_keep_their_order_across_connections() {
     let mut plant = Plant::start("", "turnaround = '1ms'");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut clients = [plant.gateway.client(), plant.gateway.client(), plant.gateway.client()];
     let writes = [(0, 1), (0, 1), (0, 1), (1, 1), (2, 0), (1, 1), (0, 1), (2, 1)];
     for ((client, unit), turn) in writes.into_iter().zip(1..) {
         clients[client].send(unit, &write(0, turn));
         plant.await_queue(turn.into());
     }
-    plant.release(occupant);
+    plant.release(blocker);
     for ((_, unit), turn) in writes.into_iter().zip(1..) {
         plant.line.expect(unit, &write(0, turn));
         if unit != 0 {
@@ -67,11 +67,11 @@ fn writes_to_one_slave_keep_their_order_across_connections() {
 #[test]
 fn a_request_past_its_deadline_gets_06_and_is_never_sent() {
     let mut plant = Plant::with_config(|port| Plant::config(port, "", "") + &listener("hasty", "deadline = '100ms'"));
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut hasty = Client::tcp(plant.gateway.address("hasty"));
     hasty.is_refused(1, &write(1, 1), BUSY);
     hasty.is_refused(1, &read(0), BUSY);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.assert_nothing_else_is_sent();
     plant.gateway.await_metric("requests_total listener=hasty result=busy", 2);
 }
@@ -93,15 +93,15 @@ fn what_a_client_had_queued_when_it_gave_up_is_not_sent() {
     for backlog in [2, 500] {
         for give_up in [closes, Client::reset] {
             let mut plant = Plant::start("", "");
-            let occupant = plant.occupy();
-            let mut leaver = plant.gateway.client();
+            let blocker = plant.occupy();
+            let mut departing = plant.gateway.client();
             let requests =
                 (0..backlog).flat_map(|n| Framing::Mbap.encode(n, 1, &[write(1, n), read(n)][usize::from(n % 2)]));
-            leaver.wire.send(&requests.collect::<Vec<_>>());
+            departing.wire.send(&requests.collect::<Vec<_>>());
             plant.await_queue(backlog.min(16).into());
-            give_up(leaver);
+            give_up(departing);
             plant.gateway.await_metric("connections", 2);
-            plant.release(occupant);
+            plant.release(blocker);
             plant.assert_nothing_else_is_sent();
             assert!(plant.gateway.metrics().get("requests_total result=cancelled") >= Some(2.0));
         }
@@ -111,11 +111,11 @@ fn what_a_client_had_queued_when_it_gave_up_is_not_sent() {
 #[test]
 fn a_client_that_half_closes_at_once_gets_its_reply() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let sent = plant.client.send_and_half_close(1, &write(1, 1));
     plant.await_queue(1);
     plant.gateway.assert_does_not_spin();
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.answer(1, &sent.pdu);
     plant.client.expect_answer(&sent);
     plant.client.wire.expect_closed();
@@ -124,13 +124,13 @@ fn a_client_that_half_closes_at_once_gets_its_reply() {
 #[test]
 fn the_reply_to_a_client_that_left_mid_transaction_reaches_nobody_else() {
     let mut plant = Plant::start("", "");
-    let leaver = plant.occupy();
-    leaver.client.reset();
+    let departing = plant.occupy();
+    departing.client.reset();
     plant.gateway.await_metric("connections_closed_total", 1);
-    let sent = plant.client.send(leaver.sent.unit, &read(50));
+    let sent = plant.client.send(departing.sent.unit, &read(50));
     plant.await_queue(1);
     plant.line.wire.assert_nothing_came();
-    plant.line.reply(leaver.sent.unit, &leaver.sent.pdu);
+    plant.line.reply(departing.sent.unit, &departing.sent.pdu);
     plant.line.answer(sent.unit, &sent.pdu);
     plant.client.expect_answer(&sent);
 }
@@ -138,11 +138,11 @@ fn the_reply_to_a_client_that_left_mid_transaction_reaches_nobody_else() {
 #[test]
 fn a_request_that_is_repeated_while_open_is_sent_once_and_answered_for_each_copy() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let sent = plant.client.send(1, &write(1, 1));
     plant.client.repeat(&sent);
     plant.await_queue(1);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &sent.pdu);
     plant.client.repeat(&sent);
     let behind_the_copies = plant.client.send(2, &read(0));
@@ -186,11 +186,11 @@ fn without_pipelining_a_new_request_withdraws_the_unanswered_one() {
 #[test]
 fn without_pipelining_a_broadcast_is_not_withdrawn() {
     let mut plant = Plant::start("pipelining = false", "turnaround = '1ms'");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     plant.client.send(0, &write(1, 1));
     plant.client.send(1, &read(0));
     plant.await_queue(2);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(0, &write(1, 1));
     plant.line.expect(1, &read(0));
 }

@@ -18,11 +18,11 @@ fn an_alias_leads_to_its_unit_and_the_reply_carries_the_clients_id() {
 #[test]
 fn a_shared_read_is_answered_under_each_clients_own_id() {
     let mut plant = Plant::start("aliases = { 255 = 1 }", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut other = plant.gateway.client();
     let (direct, aliased) = (plant.client.send(1, &read(0)), other.send(255, &read(0)));
     plant.await_queue(2);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(1, &read(0));
     plant.finish(&direct);
     other.expect(&aliased, &reply(1, &read(0)));

@@ -8,7 +8,7 @@ use crate::support::{Client, Sent, eventually, hex};
 
 /// Has each of several new clients send this request while the bus is busy.
 fn queue_together(plant: &mut Plant, count: u32, request: &[u8]) -> Vec<(Client, Sent)> {
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let ask = |_| {
         let mut client = plant.gateway.client();
         let sent = client.send(1, request);
@@ -16,7 +16,7 @@ fn queue_together(plant: &mut Plant, count: u32, request: &[u8]) -> Vec<(Client,
     };
     let waiting = (0..count).map(ask).collect();
     plant.await_queue(count);
-    plant.release(occupant);
+    plant.release(blocker);
     waiting
 }
 
@@ -46,10 +46,10 @@ fn writes_are_never_shared_nor_are_reads_with_share_reads_off() {
 #[test]
 fn a_read_never_joins_one_that_is_on_the_wire() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
-    let sent = plant.client.send(occupant.sent.unit, &occupant.sent.pdu);
+    let blocker = plant.occupy();
+    let sent = plant.client.send(blocker.sent.unit, &blocker.sent.pdu);
     plant.await_queue(1);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.line.expect(sent.unit, &sent.pdu);
     plant.line.send(sent.unit, &hex("03 04 1111 2222"));
     plant.client.expect(&sent, &hex("03 04 1111 2222"));
@@ -58,14 +58,14 @@ fn a_read_never_joins_one_that_is_on_the_wire() {
 #[test]
 fn a_read_is_not_shared_past_its_connections_earlier_write() {
     let mut plant = Plant::start("", "cache = '30s'");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut other = plant.gateway.client();
     other.send(1, &read(0));
     plant.await_queue(1);
     plant.client.send(1, &write(0, 7));
     let after_the_write = plant.client.send(1, &read(0));
     plant.await_queue(3);
-    plant.release(occupant);
+    plant.release(blocker);
     while plant.line.answer_next().1 != write(0, 7) {}
     plant.line.expect(1, &read(0));
     plant.line.send(1, &hex("03 04 0007 0000"));
@@ -168,14 +168,14 @@ fn connections_share_a_busy_bus_by_weight() {
         // The pause, which counts as wire time, makes the transactions about equally long on a loaded machine too.
         Plant::config(port, "", "pause = '25ms'") + &listener("control", "weight = 8")
     });
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     let mut control = Client::tcp(plant.gateway.address("control"));
     for register in 0..16 {
         plant.client.send(1, &read(register));
         control.send(2, &read(register));
     }
     plant.await_queue(32);
-    plant.release(occupant);
+    plant.release(blocker);
     let turns = (0..16).filter(|_| plant.line.answer_next().0 == 2).count();
     assert!((10..16).contains(&turns), "the heavier connection had {turns} of 16 turns");
 }

@@ -104,12 +104,12 @@ fn no_reply_is_sent_once_a_further_byte_has_been_heard() {
 #[test]
 fn a_queued_write_is_not_sent_once_the_master_has_moved_on() {
     in_both_framings("", |mut panel| {
-        let occupant = panel.plant.occupy();
+        let blocker = panel.plant.occupy();
         panel.master.send(1, &write(1, 1));
         panel.plant.await_queue(1);
         panel.master.send(5, &read(0));
         panel.plant.await_queue(0);
-        panel.plant.release(occupant);
+        panel.plant.release(blocker);
         panel.plant.assert_nothing_else_is_sent();
     });
 }

@@ -45,7 +45,7 @@ pub struct Plant {
 }
 
 /// A transaction that keeps the bus busy for as long as the test likes.
-pub struct Occupant {
+pub struct OpenTransaction {
     pub client: Client,
     pub sent: Sent,
 }
@@ -114,17 +114,17 @@ impl Plant {
     }
 
     #[track_caller]
-    pub fn occupy(&mut self) -> Occupant {
+    pub fn occupy(&mut self) -> OpenTransaction {
         let mut client = self.gateway.client();
         let sent = client.send(8, &read(800));
         self.line.expect(sent.unit, &sent.pdu);
-        Occupant { client, sent }
+        OpenTransaction { client, sent }
     }
 
     #[track_caller]
-    pub fn release(&mut self, mut occupant: Occupant) {
-        self.line.reply(occupant.sent.unit, &occupant.sent.pdu);
-        occupant.client.expect_answer(&occupant.sent);
+    pub fn release(&mut self, mut blocker: OpenTransaction) {
+        self.line.reply(blocker.sent.unit, &blocker.sent.pdu);
+        blocker.client.expect_answer(&blocker.sent);
     }
 
     /// Waits until this many requests wait behind the one on the wire.

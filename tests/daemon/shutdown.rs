@@ -10,14 +10,14 @@ use crate::support::{Client, Gateway, Port};
 fn the_transaction_on_the_wire_finishes_and_what_is_queued_gets_06() {
     for signal in [Signal::TERM, Signal::INT] {
         let mut plant = Plant::start("", "");
-        let occupant = plant.occupy();
+        let blocker = plant.occupy();
         let queued = [plant.client.send(1, &write(1, 1)), plant.client.send(2, &read(0))];
         plant.await_queue(2);
         plant.gateway.signal(signal);
         for sent in &queued {
             plant.client.expect_exception(sent, BUSY);
         }
-        plant.release(occupant);
+        plant.release(blocker);
         plant.gateway.wait().with_status(0);
         plant.line.wire.assert_nothing_came();
     }
@@ -63,10 +63,10 @@ fn a_restart_gets_the_same_address_and_port_at_once() {
 #[test]
 fn a_reload_during_the_stop_changes_nothing() {
     let mut plant = Plant::start("", "");
-    let occupant = plant.occupy();
+    let blocker = plant.occupy();
     plant.gateway.signal(Signal::TERM);
     plant.gateway.await_log(&["stopping"]);
     plant.gateway.signal(Signal::HUP);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.gateway.wait().with_status(0);
 }

@@ -19,7 +19,7 @@ const CLIENTS: u16 = 6;
 const LARGEST_GROWTH_KIB: u64 = 128;
 
 /// What a client sent, and the reply if it stayed for it.
-type Record = (Sent, Option<Vec<u8>>);
+type Exchange = (Sent, Option<Vec<u8>>);
 
 #[test]
 #[ignore = "takes ten minutes"]
@@ -45,7 +45,7 @@ fn every_answer_is_right_and_memory_and_descriptors_stay_flat() {
             (ended.into_iter().flat_map(Result::unwrap).collect::<Vec<_>>(), slaves.join().unwrap())
         });
         for record in &records {
-            *tally.entry(judge(record, &writes)).or_insert(0) += 1;
+            *tally.entry(outcome_of(record, &writes)).or_insert(0) += 1;
         }
         gateway.await_metrics(&[("connections", 0), ("queue_depth", 0), ("bus_up", 1)]);
         thread::sleep(Duration::from_millis(200));
@@ -61,13 +61,13 @@ fn every_answer_is_right_and_memory_and_descriptors_stay_flat() {
     }
 }
 
-fn judge((sent, answer): &Record, writes: &HashSet<Vec<u8>>) -> &'static str {
+fn outcome_of((sent, answer): &Exchange, writes: &HashSet<Vec<u8>>) -> &'static str {
     let Some(answer) = answer else { return "left" };
     let was_run = writes.contains(&sent.pdu);
     let is = |code| *answer == exception(&sent.pdu, code);
     match () {
         () if *answer == reply(sent.unit, &sent.pdu) && (was_run || sent.pdu[0] != 6) => "right",
-        () if is(refusal(&sent.pdu)) => "exception",
+        () if is(exception_code_for(&sent.pdu)) => "exception",
         () if is(NO_RESPONSE) => "0B",
         () if is(NO_PATH) && !was_run => "0A",
         () if is(BUSY) && !was_run => "06",
@@ -77,12 +77,12 @@ fn judge((sent, answer): &Record, writes: &HashSet<Vec<u8>>) -> &'static str {
 
 /// An exception code that depends on the request, so that a misplaced exception shows too. Each code is one more
 /// series for each slave, so there are only four.
-fn refusal(request: &[u8]) -> u8 {
+fn exception_code_for(request: &[u8]) -> u8 {
     0x40 | ((request[2] ^ request[4]) & 3)
 }
 
 /// One client for one round. Each of its writes is unlike any other.
-fn ask(address: SocketAddr, id: u16) -> Vec<Record> {
+fn ask(address: SocketAddr, id: u16) -> Vec<Exchange> {
     let (mut random, began) = (Rng::with_seed(id.into()), Instant::now());
     let mut client = Client::tcp(address);
     let mut records = Vec::new();
@@ -140,7 +140,7 @@ fn serve(port: &Port, mut line: Line, mut random: Rng, stop: &AtomicBool) -> (Li
             8..12 => frame.repeat(2),
             12..16 => [&[0, 0xFF], &frame[..], &[0]].concat(),
             16..20 => [line.frame(99, &reply(99, &request)), frame].concat(),
-            20..28 => line.frame(address, &exception(&request, refusal(&request))),
+            20..28 => line.frame(address, &exception(&request, exception_code_for(&request))),
             _ => frame,
         };
         line.wire.send(&bytes);

@@ -165,15 +165,15 @@ fn a_long_pipeline_in_one_record_is_served_to_its_end() {
 #[test]
 fn what_a_tls_client_had_queued_when_it_gave_up_is_not_sent() {
     let (mut plant, authority, address) = secured("");
-    let occupant = plant.occupy();
-    let mut leaver = authority.client(None).connect(address);
-    leaver.is_refused(255, &read(0), NO_PATH);
-    leaver.send(1, &write(1, 1));
+    let blocker = plant.occupy();
+    let mut departing = authority.client(None).connect(address);
+    departing.is_refused(255, &read(0), NO_PATH);
+    departing.send(1, &write(1, 1));
     plant.await_queue(1);
     std::thread::sleep(Duration::from_millis(150));
-    drop(leaver);
+    drop(departing);
     plant.await_queue(0);
-    plant.release(occupant);
+    plant.release(blocker);
     plant.assert_nothing_else_is_sent();
 }
 

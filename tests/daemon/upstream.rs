@@ -25,7 +25,7 @@ pub fn udp_server() -> (UdpSocket, String) {
 }
 
 /// Sees a first request through, from which the device learns the gateway's address.
-pub fn meet_over_udp(gateway: &Gateway, listener: &str, server: UdpSocket, framing: Framing) -> Line {
+pub fn accept_first_datagram(gateway: &Gateway, listener: &str, server: UdpSocket, framing: Framing) -> Line {
     gateway.await_metric("bus_up", 1);
     let mut client = Client::tcp(gateway.address(listener));
     let sent = client.send(7, &read(0));
@@ -213,7 +213,7 @@ fn over_udp_a_lost_read_is_retried_and_a_lost_write_is_not() {
     for framing in Framing::ALL {
         let (server, connect) = udp_server();
         let gateway = gateway_to(&[&connect, framing.setting(), "retries = 1\nslave.2.timeout = '50ms'"]);
-        let mut line = meet_over_udp(&gateway, "plant", server, framing);
+        let mut line = accept_first_datagram(&gateway, "plant", server, framing);
         let mut client = gateway.client();
         for (request, attempts) in [(read(0), 2), (write(1, 1), 1)] {
             client.is_refused(2, &request, NO_RESPONSE);
@@ -227,7 +227,7 @@ fn over_udp_a_lost_read_is_retried_and_a_lost_write_is_not() {
 fn a_datagram_that_is_cut_short_does_not_shift_the_next_reply() {
     let (server, connect) = udp_server();
     let gateway = gateway_to(&[&connect]);
-    let mut line = meet_over_udp(&gateway, "plant", server, Framing::Mbap);
+    let mut line = accept_first_datagram(&gateway, "plant", server, Framing::Mbap);
     let mut client = gateway.client();
     let sent = client.send(1, &read(0));
     line.expect(1, &sent.pdu);
@@ -244,7 +244,7 @@ fn a_route_that_leads_straight_back_is_a_configuration_error() {
 }
 
 #[test]
-fn a_late_reply_guard_outlasts_a_reconnect_to_the_device_server() {
+fn the_wait_for_a_missing_reply_outlasts_a_reconnect_to_the_device_server() {
     let mut remote = Remote::start(Framing::Rtu, "late_window = '40s'");
     let lost = remote.client.send(2, &read(0));
     remote.line.expect(2, &lost.pdu);

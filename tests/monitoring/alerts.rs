@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use crate::gateways::{Sound, demo};
+use crate::gateways::{HealthyGateway, demo};
 use crate::prometheus::{Prometheus, RULES};
 use crate::support::{assert_mentions, run, tools};
 
@@ -22,8 +22,8 @@ fn every_rule_is_complete_and_reads_series_that_gateways_have() {
     if !tools::present(&["prometheus"]) {
         return;
     }
-    let (demo, sound) = (demo(), Sound::start());
-    let prometheus = Prometheus::scrape(&[("demo", demo.http_address()), ("sound", sound.gateway.http_address())]);
+    let (demo, healthy) = (demo(), HealthyGateway::start());
+    let prometheus = Prometheus::scrape(&[("demo", demo.http_address()), ("healthy", healthy.gateway.http_address())]);
     for rule in prometheus.rules() {
         let (name, expression) = (rule["name"].as_str().unwrap(), rule["query"].as_str().unwrap());
         prometheus.await_series_of(expression);

@@ -9,14 +9,14 @@ pub fn demo() -> Gateway {
 }
 
 /// A gateway without faults that shares the demo's bus name and an address, and has a certificate.
-pub struct Sound {
+pub struct HealthyGateway {
     pub gateway: Gateway,
     pub port: Port,
     pub line: Line,
     _folder: TempDir,
 }
 
-impl Sound {
+impl HealthyGateway {
     pub fn start() -> Self {
         let (folder, port) = (TempDir::new().unwrap(), Port::new());
         let line = Line::new(port.plug(), Framing::Rtu);

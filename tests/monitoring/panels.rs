@@ -1,6 +1,6 @@
 //! What the dashboard shows.
 
-use crate::gateways::{Sound, demo};
+use crate::gateways::{HealthyGateway, demo};
 use crate::grafana::Dashboard;
 use crate::prometheus::Prometheus;
 use crate::support::{eventually, tools};
@@ -48,12 +48,12 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
 }
 
 #[test]
-fn a_sound_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
+fn a_healthy_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
     if !tools::present(&["prometheus"]) {
         return;
     }
-    let mut sound = Sound::start();
-    let prometheus = Prometheus::scrape(&[("sound", sound.gateway.http_address())]);
+    let mut healthy = HealthyGateway::start();
+    let prometheus = Prometheus::scrape(&[("healthy", healthy.gateway.http_address())]);
     let dashboard = Dashboard::open();
     let state = dashboard.expression(SLAVES, "State");
     let assert_calm = || {
@@ -71,7 +71,7 @@ fn a_sound_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
     assert_calm();
 
     eventually(|| {
-        sound.poll();
+        healthy.poll();
         let replies = prometheus.query("rate(modgate_slave_response_seconds_count[1m]) > 0");
         replies.first().map(drop).ok_or_else(|| "no replies between two scrapes".into())
     });
@@ -85,8 +85,8 @@ fn gateways_with_the_same_bus_and_address_are_kept_apart() {
     if !tools::present(&["prometheus"]) {
         return;
     }
-    let (demo, sound) = (demo(), Sound::start());
-    let prometheus = Prometheus::scrape(&[("demo", demo.http_address()), ("hall.2", sound.gateway.http_address())]);
+    let (demo, healthy) = (demo(), HealthyGateway::start());
+    let prometheus = Prometheus::scrape(&[("demo", demo.http_address()), ("hall.2", healthy.gateway.http_address())]);
     let assert_options = |dashboard: &Dashboard, variable, wanted: &[&str]| {
         eventually(|| {
             let options = dashboard.options(variable, &prometheus);
@@ -120,8 +120,8 @@ fn a_bus_stays_in_view_when_its_port_and_then_its_gateway_go() {
     if !tools::present(&["prometheus"]) {
         return;
     }
-    let Sound { gateway, port, line, .. } = Sound::start();
-    let prometheus = Prometheus::scrape(&[("sound", gateway.http_address())]);
+    let HealthyGateway { gateway, port, line, .. } = HealthyGateway::start();
+    let prometheus = Prometheus::scrape(&[("healthy", gateway.http_address())]);
     let dashboard = Dashboard::open();
     let state = dashboard.expression("Buses", "State");
     prometheus.await_data(&format!("({state}) == 1"));
@@ -134,7 +134,7 @@ fn a_bus_stays_in_view_when_its_port_and_then_its_gateway_go() {
     drop(gateway);
     assert_eq!(prometheus.await_data(&format!("({state}) == -1"))[0].labels["bus"], "line1");
     prometheus.await_data(&format!("({}) == 1", dashboard.expression("Gateways down", "")));
-    prometheus.await_data(r#"ALERTS{alertname="ModgateDown", instance="sound"}"#);
+    prometheus.await_data(r#"ALERTS{alertname="ModgateDown", instance="healthy"}"#);
 }
 
 /// Waits until each query gives numbers, with the labels of its legend. Those of `may_be_empty` need not give any.

@@ -12,7 +12,7 @@ pub struct Client {
     framing: Framing,
     transaction: u16,
     /// MBAP replies that came before the one that was waited for.
-    overtakers: Vec<Vec<u8>>,
+    early_replies: Vec<Vec<u8>>,
 }
 
 /// A request whose reply can be waited for.
@@ -25,7 +25,7 @@ pub struct Sent {
 
 impl Client {
     pub fn new(wire: Wire, framing: Framing) -> Self {
-        Self { wire, framing, transaction: 0, overtakers: Vec::new() }
+        Self { wire, framing, transaction: 0, early_replies: Vec::new() }
     }
 
     pub fn tcp(server: SocketAddr) -> Self {
@@ -113,7 +113,7 @@ impl Client {
     #[track_caller]
     pub fn assert_no_other_reply(&mut self, line: &mut Line, unit: u8) {
         self.exchange(line, unit, &pdu::read(902));
-        assert!(self.overtakers.is_empty(), "unexpected replies: {:02x?}", self.overtakers);
+        assert!(self.early_replies.is_empty(), "unexpected replies: {:02x?}", self.early_replies);
         self.wire.assert_nothing_came();
     }
 
@@ -121,12 +121,14 @@ impl Client {
     #[track_caller]
     pub fn receive(&mut self, sent: &Sent) -> Vec<u8> {
         loop {
-            if let Some(place) = self.overtakers.iter().position(|frame| frame[..2] == sent.transaction.to_be_bytes()) {
-                let frame = self.overtakers.remove(place);
+            if let Some(index) =
+                self.early_replies.iter().position(|frame| frame[..2] == sent.transaction.to_be_bytes())
+            {
+                let frame = self.early_replies.remove(index);
                 assert_eq!(frame, Framing::Mbap.encode(sent.transaction, sent.unit, &frame[7..]), "a wrong header");
                 return frame[7..].to_vec();
             }
-            self.overtakers.push(self.wire.take_mbap());
+            self.early_replies.push(self.wire.take_mbap());
         }
     }
 

@@ -37,8 +37,8 @@ impl Framing {
     /// A serial frame whose checksum is wrong, and all else right.
     pub fn damaged(self, unit: u8, pdu: &[u8]) -> Vec<u8> {
         let mut frame = self.encode(0, unit, pdu);
-        let place = frame.len() - if self == Self::Ascii { 3 } else { 1 };
-        frame[place] = if frame[place] == b'1' { b'2' } else { b'1' };
+        let index = frame.len() - if self == Self::Ascii { 3 } else { 1 };
+        frame[index] = if frame[index] == b'1' { b'2' } else { b'1' };
         frame
     }
 }

@@ -78,8 +78,8 @@ impl Wire {
     /// Fails at the first wrong byte, without waiting for the rest.
     #[track_caller]
     pub fn expect(&mut self, wanted: &[u8]) {
-        for (place, byte) in wanted.iter().enumerate() {
-            let right = self.wait_for(place + 1, PATIENCE) && self.unread[place] == *byte;
+        for (index, byte) in wanted.iter().enumerate() {
+            let right = self.wait_for(index + 1, PATIENCE) && self.unread[index] == *byte;
             assert!(right, "wanted {wanted:02x?}\ngot    {:02x?}; closed: {}", self.unread, self.closed);
         }
         self.take(wanted.len());
