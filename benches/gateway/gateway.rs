@@ -45,7 +45,7 @@ pub struct Bus {
     pub address: SocketAddr,
 }
 
-/// Since the gateway began, over all its threads.
+/// What the gateway has used since it began, over all its threads.
 pub struct Usage {
     pub cpu: Duration,
     pub wakeups: u64,
@@ -148,7 +148,7 @@ fn number_after(file: &Path, key: &str) -> Result<u64> {
     number.ok_or_else(|| format!("no {key:?} in {}", file.display()).into())
 }
 
-/// The deadline lets 1,000 connections take their turns on one bus.
+/// modgate's configuration. The deadline lets 1,000 connections take their turns on one bus.
 fn modgate(buses: &[Bus], http: SocketAddr) -> String {
     let bus = |(number, Bus { line: LineSettings { baud, format }, pty, address, .. }): (usize, &Bus)| {
         format!(
@@ -161,7 +161,7 @@ fn modgate(buses: &[Bus], http: SocketAddr) -> String {
     format!("[http]\nbind = '{http}'\n{}", buses.iter().enumerate().map(bus).collect::<String>())
 }
 
-/// With the shortest pause that, after the two characters which mbusd adds, still keeps t3.5.
+/// mbusd's configuration, with the shortest pause that, after the two characters which mbusd adds, still keeps t3.5.
 fn mbusd(Bus { line, pty, address, .. }: &Bus) -> String {
     let pause = line.t35().saturating_sub(line.duration(2)).as_micros().div_ceil(1000).max(1);
     format!(
@@ -175,7 +175,7 @@ fn mbusd(Bus { line, pty, address, .. }: &Bus) -> String {
     )
 }
 
-/// It has no retries, and gives up after three of its `serial_timeout`.
+/// modbus-relay's configuration. It has no retries, and gives up after three of its `serial_timeout`.
 fn relay(Bus { line, pty, address, .. }: &Bus, http: SocketAddr) -> String {
     format!(
         "tcp: {{bind_addr: 127.0.0.1, bind_port: {}, keep_alive: 60s}}

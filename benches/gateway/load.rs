@@ -1,4 +1,4 @@
-//! Clients that each keep one read open and check every value, and what a gateway makes of them in a span of time.
+//! Clients that each keep one read open and check every value, and a gateway's figures under that load.
 
 use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -14,13 +14,13 @@ use tokio::time::{sleep, timeout};
 use crate::Result;
 use crate::gateway::Gateway;
 
-/// Holding registers.
+/// A read of holding registers.
 #[derive(Clone, Copy)]
 pub struct Read {
     pub unit: u8,
     pub start: u16,
     pub count: u16,
-    /// After the reply to the one before.
+    /// How long the client waits after the reply to its previous read.
     pub after: Duration,
 }
 
@@ -37,7 +37,8 @@ pub struct Load<'a> {
     gateway: &'a Gateway,
     tasks: JoinSet<Result<()>>,
     runtime: Runtime,
-    answers: (Sender<Answer>, Receiver<Answer>),
+    answer_sender: Sender<Answer>,
+    answers: Receiver<Answer>,
     /// Requests on the lines so far, and those of them that followed less than t3.5 of silence.
     pub requests: u64,
     pub cut_short: u64,
@@ -72,14 +73,15 @@ impl Read {
 impl<'a> Load<'a> {
     pub fn new(gateway: &'a Gateway) -> Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        Ok(Self { gateway, tasks: JoinSet::new(), runtime, answers: channel(), requests: 0, cut_short: 0 })
+        let (answer_sender, answers) = channel();
+        Ok(Self { gateway, tasks: JoinSet::new(), runtime, answer_sender, answers, requests: 0, cut_short: 0 })
     }
 
     /// Adds a connection, which asks for `read(0)`, `read(1)` and so on.
     pub fn client(&mut self, bus: usize, read: impl Fn(usize) -> Read + Send + 'static) -> Result<()> {
         let stream = self.runtime.block_on(TcpStream::connect(self.gateway.buses[bus].address))?;
         stream.set_nodelay(true)?;
-        self.tasks.spawn_on(poll(stream, bus, read, self.answers.0.clone()), self.runtime.handle());
+        self.tasks.spawn_on(poll(stream, bus, read, self.answer_sender.clone()), self.runtime.handle());
         Ok(())
     }
 
@@ -99,7 +101,7 @@ impl<'a> Load<'a> {
         self.cut_short += records.iter().map(|record| record.cut_short).sum::<u64>();
         Ok(Span {
             seconds,
-            answers: self.answers.1.try_iter().collect(),
+            answers: self.answers.try_iter().collect(),
             lateness: records.iter().map(|record| record.lateness.as_secs_f64()).collect(),
             asked: records.iter().map(|record| record.recent.iter().map(|heard| heard.address).collect()).collect(),
             cpu: after.cpu.saturating_sub(before.cpu),
@@ -109,7 +111,7 @@ impl<'a> Load<'a> {
 }
 
 impl Span {
-    /// Answers a second on a bus, were the simulation never late.
+    /// Answers a second on a bus, with the simulation's own lateness taken out of the time.
     pub fn rate(&self, bus: usize) -> f64 {
         self.answers.iter().filter(|answer| answer.bus == bus).count() as f64 / (self.seconds - self.lateness[bus])
     }

@@ -66,7 +66,9 @@ fn main() -> Result<ExitCode> {
     }
 
     println!("{}", report.table());
-    ceilings.iter().chain(&report.notes).for_each(|note| println!("{note}"));
+    for note in ceilings.iter().chain(&report.notes) {
+        println!("{note}");
+    }
     if let Some(svg) = plot::draw(&report) {
         std::fs::write(&args.plot, svg).map_err(|error| format!("cannot write {}: {error}", args.plot.display()))?;
         println!("The plot is in {}.", args.plot.display());

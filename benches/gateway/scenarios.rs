@@ -21,7 +21,7 @@ fn measured(load: &Load, values: &[f64]) -> Result<Measured> {
     Ok(Measured { values: values.to_vec(), requests: load.requests, cut_short: load.cut_short })
 }
 
-/// Of five rounds, so that one disturbance of the machine does not decide a figure.
+/// The median of five rounds, so that one disturbance of the machine does not decide a figure.
 pub fn median(round: impl FnMut() -> Result<f64>) -> Result<f64> {
     let mut rounds = std::iter::repeat_with(round).take(5).collect::<Result<Vec<f64>>>()?;
     rounds.sort_by(f64::total_cmp);
@@ -49,7 +49,9 @@ pub fn wire_limit(program: &Program, baud: u32) -> Result<Measured> {
 pub fn same_registers(program: &Program) -> Result<Measured> {
     let gateway = program.start(BAUD, 1, 1)?;
     let mut load = Load::new(&gateway)?;
-    (0..16).try_for_each(|_| load.client(0, in_turn(1)))?;
+    for _ in 0..16 {
+        load.client(0, in_turn(1))?;
+    }
     let rate = median(|| load.run(1.0)?.steady_rate(0, 16))?;
     measured(&load, &[rate * gateway.buses[0].limit(REGISTERS)])
 }
@@ -90,7 +92,9 @@ pub fn ten_dead(program: &Program) -> Result<Measured> {
 pub fn light_beside_heavy(program: &Program) -> Result<Measured> {
     let gateway = program.start(BAUD, 1, 2)?;
     let (bus, mut load) = (&gateway.buses[0], Load::new(&gateway)?);
-    (0..8).try_for_each(|client| load.client(0, move |_| Read::new(2, client, 125)))?;
+    for client in 0..8 {
+        load.client(0, move |_| Read::new(2, client, 125))?;
+    }
     // Its pauses vary, so that it meets the long reads at every stage.
     load.client(0, |turn| Read { after: Duration::from_millis(160 + turn as u64 * 37 % 160), ..Read::new(1, 0, 1) })?;
     load.run(3.0)?;

@@ -29,7 +29,9 @@ pub fn slaves() -> BTreeMap<u8, Slave> {
     .into_iter()
     .map(|(address, name, faults)| {
         let mut slave = Slave { swing: 60, faults, ..Slave::filled(address, name, SIZE) };
-        slave.holding_registers.extend((address != HEALTHY).then_some((CLOCK, 0)));
+        if address != HEALTHY {
+            slave.holding_registers.insert(CLOCK, 0);
+        }
         (address, slave)
     })
     .collect()

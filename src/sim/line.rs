@@ -82,7 +82,7 @@ impl Line {
         std::mem::take(&mut self.shared.wire().record)
     }
 
-    /// Once the other side has gone and the line has ended: how. It is told only once.
+    /// How the line ended, after the other side has gone. `None` while it runs, and after the first answer.
     pub fn outcome(&mut self) -> Option<io::Result<()>> {
         self.thread.take_if(|thread| thread.is_finished())?.join().ok()
     }
@@ -99,8 +99,11 @@ impl Line {
 
 impl Drop for Line {
     fn drop(&mut self) {
-        if rustix::io::write(&self.shared.stop, &1u64.to_ne_bytes()).is_ok() {
-            self.thread.take().map(JoinHandle::join);
+        if rustix::io::write(&self.shared.stop, &1u64.to_ne_bytes()).is_ok()
+            && let Some(thread) = self.thread.take()
+        {
+            // Nobody is left to hear how it ended.
+            let _ = thread.join();
         }
     }
 }
@@ -113,7 +116,8 @@ impl Shared {
 
 impl LineThread {
     fn run(self) -> io::Result<()> {
-        // The default slack of 50 µs is half a character at 115200 baud. A sandbox may refuse this, at that cost.
+        // The default slack of 50 µs is half a character at 115200 baud. If a sandbox refuses this, the pace is
+        // only less exact.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
         // A client that has half-closed its socket still gets its replies.
         let mut is_open = true;
@@ -127,7 +131,8 @@ impl LineThread {
             }
             let wait = due.map_or(IDLE_TICK, |due| due.saturating_duration_since(Instant::now()).min(IDLE_TICK));
             let mut fds = [PollFd::new(&self.shared.stop, PollFlags::IN), PollFd::new(&self.fd, PollFlags::IN)];
-            match poll(&mut fds[..1 + usize::from(can_receive)], Timespec::try_from(wait).ok().as_ref()) {
+            let watched = if can_receive { &mut fds[..] } else { &mut fds[..1] };
+            match poll(watched, Timespec::try_from(wait).ok().as_ref()) {
                 Ok(0) if due.is_none() => self.clear_exclusive_mode(),
                 Ok(_) | Err(Errno::INTR) => {}
                 Err(error) => return Err(error.into()),
@@ -142,7 +147,7 @@ impl LineThread {
         }
     }
 
-    /// Returns whether more may come.
+    /// Reads what the master has sent. Returns false at the end of the stream.
     fn receive(&self) -> io::Result<bool> {
         let (now, mut buffer) = (Instant::now(), [0; 512]);
         match rustix::io::read(&self.fd, &mut buffer) {
@@ -168,7 +173,7 @@ impl LineThread {
         }
     }
 
-    /// Only the speed can be told: a pseudo-terminal forgets parity and data bits.
+    /// Whether the master has set the line's baud rate. A pseudo-terminal does not keep parity and data bits.
     fn is_right_speed(&self) -> bool {
         let checked = self.terminal.as_ref().filter(|_| self.options.wrong_speed != WrongSpeed::Answers);
         checked.is_none_or(|terminal| {

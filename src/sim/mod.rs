@@ -1,14 +1,16 @@
 //! Simulated slaves on a paced line, for the demo, `simulate`, the tests and the benchmark.
 
 pub mod demo;
+mod faults;
 mod line;
 mod pacer;
 mod plant;
 mod slave;
 mod wire;
 
+pub use faults::Faults;
 pub use line::{Line, Pty};
 pub use pacer::{Chunk, Pacer, Transmission};
-pub use plant::{Faults, Plant};
+pub use plant::Plant;
 pub use slave::{Slave, Table};
 pub use wire::{Options, ReceivedRequest, Record, WrongSpeed};

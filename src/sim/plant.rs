@@ -1,4 +1,4 @@
-//! The slaves of one line, and the ways in which they misbehave.
+//! The slaves of one line: which of them answers a request, and with what fault.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -10,26 +10,6 @@ use crate::protocol::{Frame, Framing};
 
 /// What an unbiased line might pick up as a driver switches on.
 const NOISE: [u8; 3] = [0x00, 0xFF, 0x00];
-
-/// Each `_every` counts the requests that the slave has heard, so that a run can be repeated. 0 is never.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Faults {
-    /// It hears nothing.
-    pub dead: bool,
-    /// It misses a request that follows less silence than this.
-    pub pause: Duration,
-    /// Each reply begins this much later than it could.
-    pub delay: Duration,
-    /// The reply begins another `late_by` later.
-    pub late_every: u32,
-    pub late_by: Duration,
-    /// The request is run, but its reply is lost.
-    pub drop_every: u32,
-    /// The reply has a wrong CRC or LRC.
-    pub damage_every: u32,
-    /// Stray bytes come before the reply.
-    pub noise_every: u32,
-}
 
 /// Clones share the same slaves.
 #[derive(Clone)]
@@ -45,7 +25,7 @@ struct SlaveState {
 
 pub(super) struct TimedReply {
     pub raw: Vec<u8>,
-    /// Beyond the silence that the standard asks for.
+    /// How long the reply waits after the t3.5 that the standard asks for.
     pub delay: Duration,
 }
 
@@ -112,6 +92,7 @@ fn damage(framing: Framing, raw: &mut [u8]) {
 mod tests {
     use super::*;
     use crate::protocol::{Awaited, Decoded, FrameDecoder, ReplyTo};
+    use crate::sim::Faults;
 
     const READ: &[u8] = &[3, 0, 0, 0, 1];
     const WRITE: &[u8] = &[6, 0, 0, 0, 9];

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::plant::Faults;
+use super::faults::Faults;
 use crate::protocol::pdu::ExceptionCode::{self, IllegalDataAddress, IllegalDataValue, IllegalFunction};
 use crate::protocol::pdu::{self, word};
 

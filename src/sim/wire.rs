@@ -45,7 +45,7 @@ pub struct Record {
     pub requests: u64,
     /// RTU requests that followed less than t3.5 of silence.
     pub cut_short: u64,
-    /// By how much, in all, the simulation was late with the last bytes of replies.
+    /// How late the last byte of each reply was handed over, summed. The benchmark subtracts it.
     pub lateness: Duration,
     /// The last [`Record::KEPT`] requests.
     pub recent: VecDeque<ReceivedRequest>,
@@ -59,7 +59,7 @@ impl Record {
 pub struct ReceivedRequest {
     pub address: u8,
     pub pdu: Bytes,
-    /// Before it. `Duration::MAX` if the line had never been used.
+    /// The silence before the request. `Duration::MAX` if the line had never been used.
     pub silence: Duration,
 }
 
@@ -70,12 +70,14 @@ pub(super) struct Wire {
     paced: bool,
     plant: Plant,
     decoder: FrameDecoder,
-    /// When the master's last character ends, and when the last one of either side does.
+    /// When the master's last character ends.
     received_until: Option<Instant>,
+    /// When the last character of either side ends.
     busy_until: Option<Instant>,
-    /// Before the first byte that the decoder holds.
+    /// The silence before the first byte that the decoder holds.
     silence: Duration,
     pacer: Pacer,
+    /// On a port that echoes: how many of our own bytes are still to come back.
     echo_bytes_awaited: usize,
 }
 
@@ -154,6 +156,7 @@ impl Wire {
         out
     }
 
+    /// Answers each request that is complete. With `ended`, silence has followed the bytes that the decoder holds.
     fn serve(&mut self, ended: bool) {
         let Some(end) = self.received_until else { return };
         let Options { framing, line, .. } = self.options;
@@ -290,10 +293,15 @@ mod tests {
     #[test]
     fn a_flood_is_left_unread_and_the_record_stays_bounded() {
         let (mut wire, now) = wire(RTU, false);
-        let taken =
-            (0..1000).take_while(|_| wire.can_receive(now).then(|| wire.receive(&read(1), true, now)).is_some());
-        assert_eq!(taken.count(), MAX_PENDING_REPLIES);
-        (0..2 * Record::KEPT).for_each(|_| wire.receive(&read(9), true, now));
+        let mut taken = 0;
+        while taken < 1000 && wire.can_receive(now) {
+            wire.receive(&read(1), true, now);
+            taken += 1;
+        }
+        assert_eq!(taken, MAX_PENDING_REPLIES);
+        for _ in 0..2 * Record::KEPT {
+            wire.receive(&read(9), true, now);
+        }
         assert_eq!(wire.record.recent.len(), Record::KEPT);
     }
 }

@@ -155,7 +155,9 @@ fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     let sent = plant.client.send(1, &read(0));
     // The refusal shows that the read before it has been taken while the queue was full.
     plant.client.is_refused(255, &read(0), NO_PATH);
-    clients.into_iter().for_each(Client::reset);
+    for client in clients {
+        client.reset();
+    }
     plant.await_queue(1);
     plant.release(blocker);
     plant.line.expect(1, &sent.pdu);
@@ -172,12 +174,16 @@ fn a_host_that_keeps_every_connection_busy_cannot_lock_others_out() {
     let mut clients = [(); 4].map(|()| Client::tcp_from("127.0.0.2", address));
     let sent = clients.each_mut().map(|client| client.send(2, &write(1, 1)));
     plant.gateway.await_metric("queue_depth", 3);
-    // For at least this long they have had no rest.
+    // Each of these connections has had an open request for at least this long.
     std::thread::sleep(Duration::from_secs(2));
     let mut newcomer = Client::tcp(address);
     newcomer.is_refused(255, &read(0), NO_PATH);
-    sent.iter().for_each(|sent| plant.line.answer(2, &sent.pdu));
-    clients.iter_mut().zip(&sent).for_each(|(client, sent)| client.expect_answer(sent));
+    for sent in &sent {
+        plant.line.answer(2, &sent.pdu);
+    }
+    for (client, sent) in clients.iter_mut().zip(&sent) {
+        client.expect_answer(sent);
+    }
     newcomer.exchange(&mut plant.line, 1, &read(0));
     plant.gateway.await_metric("connections", 4);
 }

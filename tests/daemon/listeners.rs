@@ -62,7 +62,9 @@ fn the_same_datagram_from_two_sources_is_two_requests() {
     let sent = clients.each_mut().map(|client| client.send(1, &write(1, 1)));
     plant.line.answer(1, &write(1, 1));
     plant.line.answer(1, &write(1, 1));
-    clients.iter_mut().zip(&sent).for_each(|(client, sent)| client.expect_answer(sent));
+    for (client, sent) in clients.iter_mut().zip(&sent) {
+        client.expect_answer(sent);
+    }
     plant.gateway.await_metric("connections listener=other", 2);
 }
 
@@ -87,7 +89,9 @@ fn the_table_of_udp_sources_is_bounded_and_keeps_one_with_an_open_request() {
     let sent = patient.send(1, &read(0));
     plant.line.expect(1, &sent.pdu);
     let mut flood: Vec<_> = (0..30).map(|_| udp_client(&plant)).collect();
-    flood.iter_mut().for_each(|client| client.is_refused(255, &read(0), NO_PATH));
+    for client in &mut flood {
+        client.is_refused(255, &read(0), NO_PATH);
+    }
     plant.gateway.await_metric("connections listener=other", 4);
     plant.line.reply(1, &sent.pdu);
     patient.expect_answer(&sent);
@@ -136,8 +140,10 @@ fn without_transaction_ids_a_repeated_open_write_is_sent_once_and_answered_once(
         let sent = client.send(1, &write(1, 1));
         plant.line.expect(1, &sent.pdu);
         client.repeat(&sent);
-        // Nothing tells when the copy has been read; a few turns of the daemon's loop leave it no excuse.
-        (0..3).for_each(|_| plant.client.is_refused(255, &read(0), NO_PATH));
+        // Nothing tells when the copy has been read. Each refusal takes a turn of the daemon's loop, which reads it too.
+        for _ in 0..3 {
+            plant.client.is_refused(255, &read(0), NO_PATH);
+        }
         plant.line.reply(1, &sent.pdu);
         client.expect_answer(&sent);
         plant.assert_nothing_else_is_sent();
@@ -206,7 +212,9 @@ fn a_udp_source_that_floods_has_16_requests_queued_and_leaves_room_for_others() 
     let mut plant = with_listener(&[UDP]);
     let blocker = plant.occupy();
     let mut flooder = udp_client(&plant);
-    (0..2000).for_each(|register| drop(flooder.send(2, &read(register))));
+    for register in 0..2000 {
+        flooder.send(2, &read(register));
+    }
     plant.await_queue(16);
     plant.client.send(1, &read(0));
     plant.await_queue(17);

@@ -89,5 +89,7 @@ fn a_log_that_nobody_reads_does_not_hold_up_the_stop() {
 
 /// Each of these requests logs about 1 kB at debug level, and a pipe holds 64.
 fn overfill_the_log(client: &mut Client, line: &mut Line) {
-    (0..300).for_each(|_| client.exchange(line, 1, &write_many(0, 123)));
+    for _ in 0..300 {
+        client.exchange(line, 1, &write_many(0, 123));
+    }
 }

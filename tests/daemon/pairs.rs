@@ -23,13 +23,20 @@ enum FarEnd {
     Udp(UdpSocket),
 }
 
-fn kinds() -> impl Iterator<Item = (Transport, Framing)> {
-    let transports = [Transport::Serial, Transport::Tcp, Transport::Tls, Transport::Udp];
-    let all = transports.into_iter().flat_map(|transport| Framing::ALL.map(|framing| (transport, framing)));
-    all.filter(|kind| *kind != (Transport::Serial, Framing::Mbap))
+#[derive(Clone, Copy, Debug)]
+struct ListenerKind {
+    transport: Transport,
+    framing: Framing,
 }
 
-fn name((transport, framing): (Transport, Framing)) -> String {
+fn kinds() -> impl Iterator<Item = ListenerKind> {
+    let transports = [Transport::Serial, Transport::Tcp, Transport::Tls, Transport::Udp];
+    let all =
+        transports.into_iter().flat_map(|transport| Framing::ALL.map(|framing| ListenerKind { transport, framing }));
+    all.filter(|kind| kind.transport != Transport::Serial || kind.framing != Framing::Mbap)
+}
+
+fn name(ListenerKind { transport, framing }: ListenerKind) -> String {
     format!("{transport:?}-{framing:?}").to_lowercase()
 }
 
@@ -40,14 +47,14 @@ fn every_listener_reaches(transport: Transport, framing: Framing) {
     let ports: Vec<_> = kinds().map(|_| Port::new()).collect();
     let mut masters = Vec::new();
     for (kind, port) in kinds().zip(&ports) {
-        let endpoint = match kind.0 {
+        let endpoint = match kind.transport {
             Transport::Serial => format!("{}\nbaud = 115200\nunits = '7'", port.setting()),
             Transport::Tcp => String::new(),
             Transport::Tls => authority.setting(),
             Transport::Udp => "transport = 'udp'".into(),
         };
-        masters.push((kind.0 == Transport::Serial).then(|| port.plug()));
-        config += &listener(&name(kind), &format!("{endpoint}\n{}", kind.1.setting()));
+        masters.push((kind.transport == Transport::Serial).then(|| port.plug()));
+        config += &listener(&name(kind), &format!("{endpoint}\n{}", kind.framing.setting()));
     }
     let gateway = Gateway::start(&config);
     let (mut line, _port) = match far_end {
@@ -60,16 +67,16 @@ fn every_listener_reaches(transport: Transport, framing: Framing) {
 
     for (kind, master) in kinds().zip(masters) {
         let address = || gateway.address(&name(kind));
-        let mut client = match kind.0 {
+        let mut client = match kind.transport {
             Transport::Serial => {
                 gateway.await_log(&[&format!("listener {}: opened", name(kind))]);
-                Client::new(master.unwrap(), kind.1)
+                Client::new(master.unwrap(), kind.framing)
             }
             Transport::Tcp => Client::tcp(address()),
             Transport::Tls => authority.client(None).connect(address()),
             Transport::Udp => Client::udp(address()),
         }
-        .framed(kind.1);
+        .framed(kind.framing);
         println!("from {kind:?} to {:?}", (transport, framing));
         client.exchange(&mut line, 7, &request(3, 0, 125));
         client.exchange(&mut line, 7, &write_many(0, 123));
@@ -97,20 +104,28 @@ fn far_end(transport: Transport, framing: Framing, authority: &Authority) -> (St
 
 #[test]
 fn every_listener_reaches_a_serial_bus() {
-    Framing::SERIAL.into_iter().for_each(|framing| every_listener_reaches(Transport::Serial, framing));
+    for framing in Framing::SERIAL {
+        every_listener_reaches(Transport::Serial, framing);
+    }
 }
 
 #[test]
 fn every_listener_reaches_a_bus_over_tcp() {
-    Framing::ALL.into_iter().for_each(|framing| every_listener_reaches(Transport::Tcp, framing));
+    for framing in Framing::ALL {
+        every_listener_reaches(Transport::Tcp, framing);
+    }
 }
 
 #[test]
 fn every_listener_reaches_a_bus_over_tls() {
-    Framing::ALL.into_iter().for_each(|framing| every_listener_reaches(Transport::Tls, framing));
+    for framing in Framing::ALL {
+        every_listener_reaches(Transport::Tls, framing);
+    }
 }
 
 #[test]
 fn every_listener_reaches_a_bus_over_udp() {
-    Framing::ALL.into_iter().for_each(|framing| every_listener_reaches(Transport::Udp, framing));
+    for framing in Framing::ALL {
+        every_listener_reaches(Transport::Udp, framing);
+    }
 }

@@ -40,7 +40,9 @@ impl Panel {
 }
 
 fn in_both_framings(settings: &str, test: impl Fn(Panel)) {
-    Framing::SERIAL.into_iter().for_each(|framing| test(Panel::start(framing, settings)));
+    for framing in Framing::SERIAL {
+        test(Panel::start(framing, settings));
+    }
 }
 
 #[test]
@@ -161,7 +163,11 @@ fn the_echo_of_its_own_acknowledgement_is_not_taken_for_a_new_write() {
 
 #[test]
 fn without_an_echo_the_master_may_write_the_same_value_again() {
-    in_both_framings("echo = false", |mut panel| (0..3).for_each(|_| panel.exchange(&write(1, 1))));
+    in_both_framings("echo = false", |mut panel| {
+        for _ in 0..3 {
+            panel.exchange(&write(1, 1));
+        }
+    });
 }
 
 #[test]

@@ -13,7 +13,7 @@ pub fn listener(name: &str, settings: &str) -> String {
     table(&format!("listener.{name}"), &[bind, "deadline = '50s'"], settings)
 }
 
-/// Its timeout is longer than a test's patience, so a reply that arrives at all has not waited for it.
+/// A bus whose timeout is longer than `PATIENCE`, so a reply that arrives at all has not waited for it.
 pub fn bus(name: &str, settings: &[&str]) -> String {
     let settings = settings.join("\n");
     let mut defaults = vec!["timeout = '40s'", "retries = 0"];

@@ -15,11 +15,15 @@ use crate::support::{Client, Gateway, Line, Port, Sent};
 
 const ROUND: Duration = Duration::from_secs(30);
 const CLIENTS: u16 = 6;
-/// Over the second half. In the first, series appear and bounded tables fill as each slave shows each fault.
+/// Memory may grow by this much over the second half of the run. In the first,
+/// series appear and bounded tables fill as each slave shows each fault.
 const LARGEST_GROWTH_KIB: u64 = 128;
 
-/// What a client sent, and the reply if it stayed for it.
-type Exchange = (Sent, Option<Vec<u8>>);
+struct Exchange {
+    sent: Sent,
+    /// `None` if the client left without it.
+    answer: Option<Vec<u8>>,
+}
 
 #[test]
 #[ignore = "takes ten minutes"]
@@ -61,17 +65,22 @@ fn every_answer_is_right_and_memory_and_descriptors_stay_flat() {
     }
 }
 
-fn outcome_of((sent, answer): &Exchange, writes: &HashSet<Vec<u8>>) -> &'static str {
+fn outcome_of(Exchange { sent, answer }: &Exchange, writes: &HashSet<Vec<u8>>) -> &'static str {
     let Some(answer) = answer else { return "left" };
     let was_run = writes.contains(&sent.pdu);
     let is = |code| *answer == exception(&sent.pdu, code);
-    match () {
-        () if *answer == reply(sent.unit, &sent.pdu) && (was_run || sent.pdu[0] != 6) => "right",
-        () if is(exception_code_for(&sent.pdu)) => "exception",
-        () if is(NO_RESPONSE) => "0B",
-        () if is(NO_PATH) && !was_run => "0A",
-        () if is(BUSY) && !was_run => "06",
-        () => panic!("{sent:02x?} got {answer:02x?}; was run: {was_run}"),
+    if *answer == reply(sent.unit, &sent.pdu) && (was_run || sent.pdu[0] != 6) {
+        "right"
+    } else if is(exception_code_for(&sent.pdu)) {
+        "exception"
+    } else if is(NO_RESPONSE) {
+        "0B"
+    } else if is(NO_PATH) && !was_run {
+        "0A"
+    } else if is(BUSY) && !was_run {
+        "06"
+    } else {
+        panic!("{sent:02x?} got {answer:02x?}; was run: {was_run}")
     }
 }
 
@@ -99,7 +108,10 @@ fn ask(address: SocketAddr, id: u16) -> Vec<Exchange> {
             batch.push(client.send(random.u8(1..=8), &request));
         }
         let stays = random.u8(..30) > 0;
-        records.extend(batch.into_iter().map(|sent| (sent.clone(), stays.then(|| client.receive(&sent)))));
+        for sent in batch {
+            let answer = stays.then(|| client.receive(&sent));
+            records.push(Exchange { sent, answer });
+        }
         if !stays {
             std::mem::replace(&mut client, Client::tcp(address)).reset();
         } else if random.u8(..20) == 0 {
@@ -122,7 +134,9 @@ fn serve(port: &Port, mut line: Line, mut random: Rng, stop: &AtomicBool) -> (Li
             line.wire = port.plug();
             late.clear();
         }
-        late.extract_if(.., |(due, _)| *due < Instant::now()).for_each(|(_, frame)| line.wire.send(&frame));
+        for (_, frame) in late.extract_if(.., |(due, _)| *due < Instant::now()) {
+            line.wire.send(&frame);
+        }
         if !line.wire.wait_for(1, Duration::from_millis(20)) {
             continue;
         }

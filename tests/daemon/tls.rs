@@ -81,11 +81,15 @@ fn unfinished_handshakes_are_limited_and_never_push_out_a_working_client() {
     working.exchange(&mut plant.line, 1, &read(0));
     let before = plant.gateway.descriptors();
     let mut stalled: Vec<_> = (0..120).map(|_| Client::tcp_from("127.0.0.2", address).wire).collect();
-    stalled.iter_mut().for_each(|wire| _ = wire.offer(&hex("16 0301 0200 01"), Duration::ZERO));
+    for wire in &mut stalled {
+        wire.offer(&hex("16 0301 0200 01"), Duration::ZERO);
+    }
 
     authority.client(None).connect(address).exchange(&mut plant.line, 1, &read(0));
     assert!(plant.gateway.descriptors() < before + stalled.len());
-    stalled.iter_mut().for_each(|wire| _ = wire.take_rest());
+    for wire in &mut stalled {
+        wire.take_rest();
+    }
     working.exchange(&mut plant.line, 1, &read(0));
 }
 

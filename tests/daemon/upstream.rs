@@ -193,7 +193,9 @@ fn a_device_that_closes_each_connection_is_not_hammered() {
     let _gateway = gateway_to(&[&connect]);
     drop(Line::accept(&server, Framing::Mbap));
     let began = Instant::now();
-    (0..3).for_each(|_| drop(Line::accept(&server, Framing::Mbap)));
+    for _ in 0..3 {
+        drop(Line::accept(&server, Framing::Mbap));
+    }
     assert!(began.elapsed() >= Duration::from_millis(200), "three connections in {:?}", began.elapsed());
 }
 
@@ -217,7 +219,9 @@ fn over_udp_a_lost_read_is_retried_and_a_lost_write_is_not() {
         let mut client = gateway.client();
         for (request, attempts) in [(read(0), 2), (write(1, 1), 1)] {
             client.is_refused(2, &request, NO_RESPONSE);
-            (0..attempts).for_each(|_| line.expect(2, &request));
+            for _ in 0..attempts {
+                line.expect(2, &request);
+            }
         }
         client.exchange(&mut line, 1, &read(0));
     }

@@ -5,7 +5,7 @@ use rustix::process::Signal;
 
 use crate::support::{Gateway, assert_mentions, eventually, modgate, run};
 
-/// Its bus is down.
+/// A gateway whose bus is down.
 fn gateway(http: &str) -> Gateway {
     Gateway::start(&format!(
         "http = {{ bind = '127.0.0.1:0' {http} }}

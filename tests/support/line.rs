@@ -49,7 +49,8 @@ impl Port {
 
     pub fn unplug(&self, end: Wire) {
         std::fs::remove_file(self.path()).unwrap();
-        drop((end, self.terminal.lock().unwrap().take()));
+        drop(end);
+        *self.terminal.lock().unwrap() = None;
     }
 }
 
