@@ -43,7 +43,7 @@ struct Run {
     slave: Slave,
     /// Each client's id. One that has departed comes back with another.
     clients: [u64; 3],
-    tickets: u64,
+    last_request_id: u64,
     open: HashMap<u64, Request>,
     /// By client, address and PDU: the attempts that no finished write has accounted for yet.
     writes: HashMap<(u64, u8, Vec<u8>), i32>,
@@ -66,7 +66,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         now,
         slave: Slave::filled(1, "fuzz", 130),
         clients: [0, 1, 2],
-        tickets: 0,
+        last_request_id: 0,
         open: HashMap::new(),
         writes: HashMap::new(),
         last_sent: None,
@@ -104,8 +104,8 @@ impl Run {
                 self.wait(Duration::from_micros(u64::from(*quarter_millis) * if *is_long { 10_000 } else { 250 }));
             }
             Step::Withdraw { back } => {
-                let Some(request) = self.open.get(&self.tickets.saturating_sub((back % 4).into())) else { return };
-                self.bus.handle_withdrawal(self.now, request.client.id, request.ticket);
+                let Some(request) = self.open.get(&self.last_request_id.saturating_sub((back % 4).into())) else { return };
+                self.bus.handle_withdrawal(self.now, request.client.id, request.id);
             }
             Step::Depart { client } => {
                 let id = &mut self.clients[usize::from(client % 3)];
@@ -125,11 +125,11 @@ impl Run {
         if is_broadcast_read || !(1..0x80).contains(&request[0]) || !(self.lenient || pdu::is_consistent(&request)) {
             return;
         }
-        self.tickets += 1;
-        let (ticket, arrived, deadline) = (self.tickets, self.now, self.now + DEADLINE);
+        self.last_request_id += 1;
+        let (id, arrived, deadline) = (self.last_request_id, self.now, self.now + DEADLINE);
         let request = Request {
             client: client(id),
-            ticket,
+            id,
             unit: address,
             address,
             pdu: request.into(),
@@ -137,7 +137,7 @@ impl Run {
             arrived,
             deadline,
         };
-        self.open.insert(ticket, request.clone());
+        self.open.insert(id, request.clone());
         self.bus.handle_request(self.now, request);
     }
 
@@ -192,7 +192,7 @@ impl Run {
     }
 
     fn finished(&mut self, Finished { request, outcome, reply, source, .. }: &Finished) {
-        assert!(self.open.remove(&request.ticket).is_some(), "answered twice");
+        assert!(self.open.remove(&request.id).is_some(), "answered twice");
         if !pdu::is_read(&request.pdu) && !matches!(outcome, Outcome::Busy | Outcome::NoPath | Outcome::Cancelled) {
             assert_eq!(*source, Source::Wire);
             *self.writes.entry((request.client.id, request.address, request.pdu.to_vec())).or_default() -= 1;

@@ -21,7 +21,7 @@ pub enum Message {
     Request(Request, Mailbox),
     Withdrawal {
         client: u64,
-        ticket: u64,
+        id: u64,
     },
     Departure {
         client: u64,
@@ -54,7 +54,7 @@ struct BusTask {
     engine: Bus,
     port: Port,
     observer: BusObserver,
-    /// By client and ticket.
+    /// By client and request id.
     mailboxes: HashMap<(u64, u64), Mailbox>,
     /// Takes effect between transactions.
     next_config: Option<config::Bus>,
@@ -140,10 +140,10 @@ impl BusTask {
         let now = Instant::now();
         match message {
             Message::Request(request, mailbox) => {
-                self.mailboxes.insert((request.client.id, request.ticket), mailbox);
+                self.mailboxes.insert((request.client.id, request.id), mailbox);
                 self.engine.handle_request(now, request);
             }
-            Message::Withdrawal { client, ticket } => self.engine.handle_withdrawal(now, client, ticket),
+            Message::Withdrawal { client, id } => self.engine.handle_withdrawal(now, client, id),
             Message::Departure { client } => self.engine.handle_departure(now, client),
             Message::Reconfigure(change) => {
                 let (config, observer) = *change;
@@ -221,7 +221,7 @@ impl BusTask {
             self.observer.record(now, &event);
             match event {
                 Event::Finished(finished) => {
-                    let key = (finished.request.client.id, finished.request.ticket);
+                    let key = (finished.request.client.id, finished.request.id);
                     self.mailboxes.remove(&key).map(|mailbox| mailbox.send(Mail::Finished(Box::new(finished))));
                 }
                 Event::Sent(sent) => {

@@ -127,9 +127,9 @@ impl Desk {
             match action {
                 Action::Reply(frame) => reply(frame),
                 Action::Submit { bus, request } => self.submit(setup, &setup.buses[bus], request),
-                Action::Withdraw { ticket } => {
+                Action::Withdraw { id } => {
                     let client = self.session.client().id;
-                    self.buses.iter().for_each(|bus| bus.tell(Message::Withdrawal { client, ticket }));
+                    self.buses.iter().for_each(|bus| bus.tell(Message::Withdrawal { client, id }));
                 }
                 Action::Refused { bus, finished } => {
                     setup.observer.finished(Instant::now(), bus.map(|bus| &*setup.buses[bus].name), &finished);

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::guards::Guard;
+use super::missing::MissingReply;
 use super::settings::SlaveSettings;
 use crate::protocol::{Frame, Framing, Side, matching, pdu};
 
@@ -25,7 +25,7 @@ pub(super) struct Attempt {
     /// Something was heard that may have been the reply, though it could not be passed on.
     pub near_miss: bool,
     /// Another master's requests since ours, of the same slave and function. What answers them too is not taken.
-    pub rivals: Vec<Bytes>,
+    pub foreign_requests: Vec<Bytes>,
     /// The bytes that have come since the timeout passed.
     pub overrun: Option<usize>,
     timeout: Duration,
@@ -44,7 +44,7 @@ pub(super) enum Damage {
 
 impl Attempt {
     /// With this many, no reply is taken at all.
-    pub const MOST_RIVALS: usize = 8;
+    pub const MOST_FOREIGN_REQUESTS: usize = 8;
 
     pub fn new(now: Instant, framing: Framing, frame: Frame, slave: &SlaveSettings, silence: Duration) -> Self {
         let raw = Bytes::from(framing.encode(frame.transaction, frame.address, &frame.pdu));
@@ -59,7 +59,7 @@ impl Attempt {
             damage: Damage::None,
             copy: None,
             near_miss: false,
-            rivals: Vec::new(),
+            foreign_requests: Vec::new(),
             overrun: None,
             // A character is seen when it has ended.
             timeout: slave.timeout + slave.line.duration(is_serial.into()),
@@ -94,10 +94,11 @@ impl Attempt {
             && !self.is_contested_by(frame)
     }
 
-    /// Whether `frame` could answer both this request and a rival.
+    /// Whether `frame` could answer both this request and a foreign one.
     pub fn is_contested_by(&self, frame: &Frame) -> bool {
         let fits = |request: &Bytes| matching::answers(request, &frame.pdu, self.lenient);
-        (self.rivals.len() >= Self::MOST_RIVALS || self.rivals.iter().any(fits)) && fits(&self.frame.pdu)
+        (self.foreign_requests.len() >= Self::MOST_FOREIGN_REQUESTS || self.foreign_requests.iter().any(fits))
+            && fits(&self.frame.pdu)
     }
 
     /// Whether these bytes have the header of the reply in them.
@@ -110,13 +111,13 @@ impl Attempt {
         })
     }
 
-    pub fn guard(&self, had_its_reply: bool) -> Guard {
-        Guard {
+    pub fn missing_reply(&self, had_its_reply: bool) -> MissingReply {
+        MissingReply {
             request: self.frame.pdu.clone(),
             lenient: self.lenient,
             asked: self.ends,
             until: self.due() + self.late_window,
-            missing: u32::from(!had_its_reply),
+            count: u32::from(!had_its_reply),
             repeatable: self.share_reads && pdu::is_read(&self.frame.pdu),
         }
     }

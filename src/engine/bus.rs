@@ -54,7 +54,7 @@ pub struct Bus {
     /// Since when other bytes on the line have kept a request from going out.
     jammed_since: Option<Instant>,
     /// Since when, and for how many attempts, not a byte has come.
-    deaf: Option<(Instant, u32)>,
+    unheard: Option<(Instant, u32)>,
 }
 
 impl Bus {
@@ -70,14 +70,14 @@ impl Bus {
             is_stopping: false,
             held_until: None,
             jammed_since: None,
-            deaf: None,
+            unheard: None,
         }
     }
 
-    /// Keeps the queue, slave health and late-reply guards. Only while not [`Bus::is_mid_transaction`], and not
+    /// Keeps the queue, slave health and missing replies. Only while not [`Bus::is_mid_transaction`], and not
     /// between MBAP and a serial framing, where address 0 means something else.
     pub fn reconfigure(&mut self, now: Instant, settings: BusSettings) {
-        for address in self.health.pardon(|address| settings.slave(address).offline_after == 0) {
+        for address in self.health.reset_offline(|address| settings.slave(address).offline_after == 0) {
             self.master.events.push_back(Event::Health { address, online: true });
         }
         self.master.reconfigure(now, settings);
@@ -100,7 +100,7 @@ impl Bus {
         } else if !self.queue.has_room_for(entry.request.client.id) {
             Outcome::Busy
         } else {
-            self.master.guards.note_rival(entry.request.address, &entry.request.pdu);
+            self.master.missing.note_waiting_request(entry.request.address, &entry.request.pdu);
             self.held_until = None;
             return self.queue.push(entry);
         };
@@ -108,8 +108,8 @@ impl Bus {
     }
 
     /// The client no longer wants this request. If it is on the wire it runs to its end, with no further attempt.
-    pub fn handle_withdrawal(&mut self, now: Instant, client: u64, ticket: u64) {
-        self.cancel(now, client, Some(ticket));
+    pub fn handle_withdrawal(&mut self, now: Instant, client: u64, id: u64) {
+        self.cancel(now, client, Some(id));
     }
 
     /// The client has gone: all its requests are withdrawn, but for broadcasts.
@@ -120,7 +120,7 @@ impl Bus {
 
     pub fn handle_link(&mut self, now: Instant, state: LinkState) {
         self.link = state;
-        (self.held_until, self.jammed_since, self.deaf) = (None, None, None);
+        (self.held_until, self.jammed_since, self.unheard) = (None, None, None);
         if state == LinkState::Up {
             return self.master.link_up(now);
         }
@@ -205,14 +205,14 @@ impl Bus {
     /// Whether the link should be closed and opened again, which the owner reports with [`Bus::handle_link`].
     pub fn wants_reopening(&self, now: Instant) -> bool {
         let is_wedged =
-            self.deaf.is_some_and(|(since, count)| now >= since + WEDGED_AFTER.0 && count >= WEDGED_AFTER.1);
+            self.unheard.is_some_and(|(since, count)| now >= since + WEDGED_AFTER.0 && count >= WEDGED_AFTER.1);
         self.master.out_of_step || (is_wedged && !self.is_mid_transaction())
     }
 
     fn hear(&mut self, now: Instant, bytes: &[u8], ended: bool) {
         let is_foreign = self.master.is_serial() && !self.master.is_busy() && now >= self.master.turnaround_until();
         self.master.handle_bytes(now, bytes, ended);
-        (self.held_until, self.deaf) = (None, None);
+        (self.held_until, self.unheard) = (None, None);
         self.advance(now);
         if is_foreign {
             let duration = self.master.line().duration(bytes.len());
@@ -273,12 +273,12 @@ impl Bus {
             && !self.transaction.as_ref().is_some_and(|transaction| transaction.serves(client, address))
     }
 
-    fn cancel(&mut self, now: Instant, client: u64, ticket: Option<u64>) {
-        let is_meant = |request: &Request| request.client.id == client && ticket.is_none_or(|t| t == request.ticket);
+    fn cancel(&mut self, now: Instant, client: u64, id: Option<u64>) {
+        let is_meant = |request: &Request| request.client.id == client && id.is_none_or(|t| t == request.id);
         let meant =
             self.queue.of(client).filter(|(_, entry)| entry.kind != Kind::Broadcast && is_meant(&entry.request));
-        let places = meant.map(|(place, _)| place).collect();
-        self.refuse_at(now, Outcome::Cancelled, places);
+        let positions = meant.map(|(position, _)| position).collect();
+        self.refuse_at(now, Outcome::Cancelled, positions);
         if let Some(transaction) = &mut self.transaction {
             transaction.abandon(is_meant);
         }
@@ -286,19 +286,20 @@ impl Bus {
     }
 
     fn expire(&mut self, now: Instant) {
-        while let Some((_, place)) = self.queue.first_deadline().filter(|(deadline, _)| *deadline <= now) {
-            self.refuse_at(now, Outcome::Busy, vec![place]);
+        while let Some((_, position)) = self.queue.first_deadline().filter(|(deadline, _)| *deadline <= now) {
+            self.refuse_at(now, Outcome::Busy, vec![position]);
         }
     }
 
     fn refuse_queued(&mut self, now: Instant, outcome: Outcome, applies: impl Fn(&Self, &Entry) -> bool) {
-        let places = self.queue.all().filter(|(_, entry)| applies(self, entry)).map(|(place, _)| place).collect();
-        self.refuse_at(now, outcome, places);
+        let positions =
+            self.queue.all().filter(|(_, entry)| applies(self, entry)).map(|(position, _)| position).collect();
+        self.refuse_at(now, outcome, positions);
     }
 
-    fn refuse_at(&mut self, now: Instant, outcome: Outcome, places: Vec<u64>) {
-        for place in places {
-            if let Some(entry) = self.queue.remove(place) {
+    fn refuse_at(&mut self, now: Instant, outcome: Outcome, positions: Vec<u64>) {
+        for position in positions {
+            if let Some(entry) = self.queue.remove(position) {
                 self.refuse(now, entry.request, outcome);
             }
             self.held_until = None;

@@ -14,7 +14,7 @@ pub(super) struct Fairness {
     shares: HashMap<u64, Share>,
     /// Virtual nanoseconds: the clock of a connection that had always had exactly its share.
     now: u64,
-    /// Of those that wait: the sum of weights, (clock at finish, place, connection) and (clock, connection).
+    /// Of those that wait: the sum of weights, (clock at finish, position, connection) and (clock, connection).
     weights: u64,
     by_finish: BTreeSet<(u64, u64, u64)>,
     by_clock: BTreeSet<(u64, u64)>,
@@ -32,7 +32,7 @@ struct Share {
 /// A connection's oldest waiting request.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Next {
-    pub place: u64,
+    pub position: u64,
     pub estimate: Duration,
     pub weight: u32,
 }
@@ -97,7 +97,7 @@ impl Fairness {
     fn change(&mut self, client: u64, change: impl FnOnce(&mut Share)) {
         let Some(share) = self.shares.get_mut(&client) else { return };
         let finish =
-            |share: &Share, next: Next| (share.clock + nanos(next.estimate) / share.weight, next.place, client);
+            |share: &Share, next: Next| (share.clock + nanos(next.estimate) / share.weight, next.position, client);
         if let Some(next) = share.next {
             self.weights -= share.weight;
             self.by_finish.remove(&finish(share, next));

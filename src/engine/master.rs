@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::attempt::{Attempt, Damage};
 use super::echo::EchoWatch;
 use super::event::{AttemptEnd, Event, Heard};
-use super::guards::{Asker, Guards};
+use super::missing::{MissingReplies, Origin};
 use super::settings::{BusSettings, SlaveSettings};
 use crate::protocol::{Frame, FrameDecoder, Framing, LineSettings, pdu};
 
@@ -20,7 +20,7 @@ const LONGEST_BURST: usize = 1 << 28;
 #[derive(Debug)]
 pub(super) struct Master {
     pub settings: BusSettings,
-    pub guards: Guards,
+    pub missing: MissingReplies,
     pub events: VecDeque<Event>,
     /// A stream of MBAP frames has lost its place, and only a new connection finds it again.
     pub out_of_step: bool,
@@ -42,7 +42,7 @@ pub(super) struct Master {
 impl Master {
     pub fn new(now: Instant, settings: BusSettings) -> Self {
         Self {
-            guards: Guards::default(),
+            missing: MissingReplies::default(),
             events: VecDeque::new(),
             out_of_step: false,
             decoder: FrameDecoder::new(settings.framing),
@@ -111,7 +111,7 @@ impl Master {
         }
         let (held, silent) = (self.decoder.held().len(), self.last_heard + self.char_timeout);
         let has_address = self.settings.framing == Framing::Rtu || held >= 3;
-        let mut missing = self.guards.missing(self.last_heard);
+        let mut missing = self.missing.awaited_headers(self.last_heard);
         if has_address && missing.any(|(address, function)| self.decoder.may_hold_reply(address, function, 1)) {
             return Some(silent);
         }
@@ -152,7 +152,7 @@ impl Master {
         self.sent_until = attempt.ends;
         self.echo.expect(self.is_serial().then(|| attempt.raw.clone()));
         if !pdu::is_read(&attempt.frame.pdu) {
-            self.guards.note_write((!attempt.is_broadcast).then_some(address));
+            self.missing.note_write((!attempt.is_broadcast).then_some(address));
         }
         self.attempt.insert(attempt)
     }
@@ -248,7 +248,7 @@ impl Master {
             self.turnaround_until = attempt.ends + self.settings.turnaround;
         } else {
             self.echo.expect(None);
-            self.guards.add(now, attempt.frame.address, Asker::Us, attempt.guard(had_its_reply));
+            self.missing.add(now, attempt.frame.address, Origin::Us, attempt.missing_reply(had_its_reply));
         }
         self.ended = Some((attempt, end));
     }

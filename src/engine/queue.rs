@@ -10,7 +10,7 @@ use super::fairness::{Fairness, Next};
 use super::request::Request;
 use crate::protocol::pdu;
 
-/// Beyond this, only a connection with nothing waiting gets a place.
+/// Beyond this, only a connection with nothing waiting is let in.
 const CROWDED: usize = 1024;
 const FULL: usize = 4096;
 
@@ -52,7 +52,7 @@ impl Entry {
     }
 }
 
-/// Entries are known by their place in the order of arrival. The other fields are indexes.
+/// Entries are known by their position in the order of arrival. The other fields are indexes.
 #[derive(Debug, Default)]
 pub(super) struct Queue {
     pub fairness: Fairness,
@@ -68,7 +68,7 @@ pub(super) struct Queue {
 
 #[derive(Debug, Default)]
 struct Connection {
-    places: Vec<u64>,
+    positions: Vec<u64>,
     has_left: bool,
 }
 
@@ -82,22 +82,22 @@ impl Queue {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        let (place, client) = (self.arrivals, entry.request.client.id);
+        let (position, client) = (self.arrivals, entry.request.client.id);
         self.arrivals += 1;
-        self.index(place, &entry, true);
-        self.entries.insert(place, entry);
-        let places = &mut self.connections.entry(client).or_default().places;
-        places.push(place);
-        if places.len() == 1 {
+        self.index(position, &entry, true);
+        self.entries.insert(position, entry);
+        let positions = &mut self.connections.entry(client).or_default().positions;
+        positions.push(position);
+        if positions.len() == 1 {
             self.update_turn(client);
         }
     }
 
-    pub fn remove(&mut self, place: u64) -> Option<Entry> {
-        let entry = self.entries.remove(&place)?;
-        self.index(place, &entry, false);
+    pub fn remove(&mut self, position: u64) -> Option<Entry> {
+        let entry = self.entries.remove(&position)?;
+        self.index(position, &entry, false);
         let client = entry.request.client.id;
-        self.connections.get_mut(&client)?.places.retain(|other| *other != place);
+        self.connections.get_mut(&client)?.positions.retain(|other| *other != position);
         self.update_turn(client);
         Some(entry)
     }
@@ -111,12 +111,12 @@ impl Queue {
     }
 
     pub fn all(&self) -> impl Iterator<Item = (u64, &Entry)> {
-        self.entries.iter().map(|(place, entry)| (*place, entry))
+        self.entries.iter().map(|(position, entry)| (*position, entry))
     }
 
     pub fn of(&self, client: u64) -> impl Iterator<Item = (u64, &Entry)> {
-        let places = self.connections.get(&client).map_or(&[][..], |connection| &connection.places);
-        places.iter().filter_map(|place| Some((*place, self.entries.get(place)?)))
+        let positions = self.connections.get(&client).map_or(&[][..], |connection| &connection.positions);
+        positions.iter().filter_map(|position| Some((*position, self.entries.get(position)?)))
     }
 
     /// The earliest deadline, and whose it is.
@@ -126,14 +126,19 @@ impl Queue {
 
     /// The entries that nothing has to precede, the most deserving first.
     pub fn candidates(&self) -> impl Iterator<Item = (u64, &Entry)> {
-        self.fairness.order().flat_map(|client| self.of(client)).filter(|(place, entry)| self.is_free(*place, entry))
+        self.fairness
+            .order()
+            .flat_map(|client| self.of(client))
+            .filter(|(position, entry)| self.is_free(*position, entry))
     }
 
-    /// The other reads like the one at `place` that nothing has to precede: at most one of each other connection.
-    pub fn sharers(&self, place: u64) -> Vec<u64> {
-        let Some(Kind::Read(Some(key))) = self.entries.get(&place).map(|entry| entry.kind) else { return Vec::new() };
+    /// The other reads like the one at `position` that nothing has to precede: at most one of each other connection.
+    pub fn sharers(&self, position: u64) -> Vec<u64> {
+        let Some(Kind::Read(Some(key))) = self.entries.get(&position).map(|entry| entry.kind) else {
+            return Vec::new();
+        };
         let others =
-            self.reads.range((key, 0)..=(key, u64::MAX)).map(|(_, other)| *other).filter(|other| *other != place);
+            self.reads.range((key, 0)..=(key, u64::MAX)).map(|(_, other)| *other).filter(|other| *other != position);
         others.filter(|other| self.entries.get(other).is_some_and(|entry| self.is_free(*other, entry))).collect()
     }
 
@@ -141,24 +146,25 @@ impl Queue {
         self.first_write_to(address).is_some()
     }
 
-    fn is_free(&self, place: u64, entry: &Entry) -> bool {
+    fn is_free(&self, position: u64, entry: &Entry) -> bool {
         let address = entry.request.address;
-        let mut earlier = self.of(entry.request.client.id).take_while(|(other, _)| *other < place);
+        let mut earlier = self.of(entry.request.client.id).take_while(|(other, _)| *other < position);
         match entry.kind {
-            Kind::Broadcast => self.writes_and_broadcasts.first() == Some(&place) && earlier.next().is_none(),
-            Kind::Write if self.first_write_to(address) != Some(place) => false,
+            Kind::Broadcast => self.writes_and_broadcasts.first() == Some(&position) && earlier.next().is_none(),
+            Kind::Write if self.first_write_to(address) != Some(position) => false,
             _ => !earlier.any(|(_, other)| other.reaches(address)),
         }
     }
 
     fn first_write_to(&self, address: u8) -> Option<u64> {
-        let own = self.writes.range((address, 0)..=(address, u64::MAX)).next().map(|(_, place)| *place);
+        let own = self.writes.range((address, 0)..=(address, u64::MAX)).next().map(|(_, position)| *position);
         own.into_iter().chain(self.broadcasts.first().copied()).min()
     }
 
     fn update_turn(&mut self, client: u64) {
         let oldest = self.of(client).next();
-        let next = oldest.map(|(place, entry)| Next { place, estimate: entry.estimate, weight: entry.request.weight });
+        let next =
+            oldest.map(|(position, entry)| Next { position, estimate: entry.estimate, weight: entry.request.weight });
         self.fairness.set_next(client, next);
         if next.is_none() && self.connections.get(&client).is_some_and(|connection| connection.has_left) {
             self.connections.remove(&client);
@@ -166,17 +172,17 @@ impl Queue {
         }
     }
 
-    fn index(&mut self, place: u64, entry: &Entry, present: bool) {
+    fn index(&mut self, position: u64, entry: &Entry, present: bool) {
         fn set<T: Ord>(index: &mut BTreeSet<T>, item: T, present: bool) {
             let _ = if present { index.insert(item) } else { index.remove(&item) };
         }
-        set(&mut self.deadlines, (entry.request.deadline, place), present);
+        set(&mut self.deadlines, (entry.request.deadline, position), present);
         match entry.kind {
             Kind::Read(None) => return,
-            Kind::Read(Some(key)) => return set(&mut self.reads, (key, place), present),
-            Kind::Write => set(&mut self.writes, (entry.request.address, place), present),
-            Kind::Broadcast => set(&mut self.broadcasts, place, present),
+            Kind::Read(Some(key)) => return set(&mut self.reads, (key, position), present),
+            Kind::Write => set(&mut self.writes, (entry.request.address, position), present),
+            Kind::Broadcast => set(&mut self.broadcasts, position, present),
         }
-        set(&mut self.writes_and_broadcasts, place, present);
+        set(&mut self.writes_and_broadcasts, position, present);
     }
 }

@@ -35,7 +35,7 @@ impl fmt::Display for Client {
 pub struct Request {
     pub client: Arc<Client>,
     /// Tells it from the client's other requests.
-    pub ticket: u64,
+    pub id: u64,
     /// The id that the client used, after aliases.
     pub unit: u8,
     /// On an RTU or ASCII bus, 0 is a broadcast.

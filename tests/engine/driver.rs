@@ -113,8 +113,8 @@ impl Driver {
         while let Some(action) = session.poll_action() {
             match action {
                 Action::Submit { bus, request } => self.buses[bus].handle_request(now, request),
-                Action::Withdraw { ticket } => {
-                    self.buses.iter_mut().for_each(|bus| bus.handle_withdrawal(now, client, ticket));
+                Action::Withdraw { id } => {
+                    self.buses.iter_mut().for_each(|bus| bus.handle_withdrawal(now, client, id));
                 }
                 Action::Refused { bus, finished } => {
                     let bus = bus.map(|bus| &*self.config.buses[bus].name);

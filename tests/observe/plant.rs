@@ -128,7 +128,7 @@ impl Plant {
         self.sequence += 1;
         let request = |address| Request {
             client: client.clone(),
-            ticket: self.sequence,
+            id: self.sequence,
             unit,
             address,
             pdu: pdu.to_vec().into(),

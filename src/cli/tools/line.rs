@@ -29,7 +29,7 @@ pub struct LineRequester {
     bus: Bus,
     timer: Timer,
     client: Arc<Client>,
-    tickets: u64,
+    last_request_id: u64,
     /// `None` until the traffic has shown it.
     echoes: Option<bool>,
     /// Of the last attempt that was answered.
@@ -65,7 +65,7 @@ impl LineRequester {
             bus: Bus::new(now, settings.clone()),
             timer: Timer::new()?,
             client: Arc::new(Client { id: 0, listener: "".into(), address: None, role: None }),
-            tickets: 0,
+            last_request_id: 0,
             echoes: (settings.echo != Echo::Auto).then_some(settings.echo == Echo::Yes),
             response: Duration::ZERO,
             is_retry: false,
@@ -140,13 +140,11 @@ impl LineRequester {
         let (arrived, slave) = (Instant::now(), &self.settings.defaults);
         // Time to sit out a missing reply, and then for each attempt.
         let patience = (slave.timeout + slave.late_window + Duration::from_secs(1)) * (2 + u32::from(slave.retries));
-        self.tickets += 1;
-        let (client, ticket, pdu) = (self.client.clone(), self.tickets, Bytes::copy_from_slice(request));
+        self.last_request_id += 1;
+        let (client, id, pdu) = (self.client.clone(), self.last_request_id, Bytes::copy_from_slice(request));
         let deadline = arrived + patience;
-        self.bus.handle_request(
-            arrived,
-            Request { client, ticket, unit: address, address, pdu, weight: 1, arrived, deadline },
-        );
+        self.bus
+            .handle_request(arrived, Request { client, id, unit: address, address, pdu, weight: 1, arrived, deadline });
         let mut finished = self.take_events();
         loop {
             match finished {

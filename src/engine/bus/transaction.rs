@@ -7,8 +7,8 @@ use bytes::Bytes;
 use super::{Bus, LinkState, Transmit};
 use crate::engine::attempt::{Attempt, Damage};
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Finished, Sent, Source};
-use crate::engine::guards::Asker;
-use crate::engine::health::{Admission, Sign};
+use crate::engine::health::{Admission, Liveness};
+use crate::engine::missing::Origin;
 use crate::engine::queue::{Entry, Kind};
 use crate::engine::request::{Outcome, Request};
 use crate::protocol::pdu::{self, ExceptionCode};
@@ -24,7 +24,7 @@ pub(super) struct Transaction {
     attempts: u16,
     most_attempts: u16,
     took: Duration,
-    sign: Sign,
+    liveness: Liveness,
 }
 
 #[derive(Debug)]
@@ -62,33 +62,33 @@ impl Bus {
                 released = released.into_iter().chain(hold).min();
                 hold.is_none()
             });
-            let Some((place, entry)) = next else {
+            let Some((position, entry)) = next else {
                 (self.held_until, self.jammed_since) = (released, None);
                 return;
             };
             let (admission, ready) = (self.admission(now, entry), self.master.ready_for(entry.request.address));
             if let Some(reply) = self.cached(now, entry) {
-                if let Some(entry) = self.queue.remove(place) {
+                if let Some(entry) = self.queue.remove(position) {
                     self.finish_from_cache(now, entry.request, reply);
                 }
             } else if admission == Admission::Refused {
-                self.refuse_at(now, Outcome::Offline, vec![place]);
+                self.refuse_at(now, Outcome::Offline, vec![position]);
             } else if now < ready {
                 return self.held_until = Some(ready);
             } else {
                 self.queue.fairness.pass_over_to(entry.request.client.id);
-                return self.begin(now, place, admission);
+                return self.begin(now, position, admission);
             }
         }
     }
 
     fn hold(&self, now: Instant, request: &Request) -> Option<Instant> {
-        self.master.guards.hold(now, request.address, &request.pdu).filter(|_| self.master.is_serial())
+        self.master.missing.hold(now, request.address, &request.pdu).filter(|_| self.master.is_serial())
     }
 
-    fn begin(&mut self, now: Instant, place: u64, admission: Admission) {
-        let sharers = self.queue.sharers(place);
-        let Some(Entry { request, kind, estimate }) = self.queue.remove(place) else { return };
+    fn begin(&mut self, now: Instant, position: u64, admission: Admission) {
+        let sharers = self.queue.sharers(position);
+        let Some(Entry { request, kind, estimate }) = self.queue.remove(position) else { return };
         let slave = self.master.settings.slave(request.address);
         let may_repeat = match kind {
             Kind::Read(_) => admission == Admission::Usual,
@@ -98,7 +98,8 @@ impl Bus {
         if !matches!(kind, Kind::Read(_)) {
             self.cache.empty((kind == Kind::Write).then_some(request.address));
         }
-        let sharers = sharers.into_iter().filter(|_| slave.share_reads).filter_map(|place| self.queue.remove(place));
+        let sharers =
+            sharers.into_iter().filter(|_| slave.share_reads).filter_map(|position| self.queue.remove(position));
         let requests = std::iter::once(request).chain(sharers.map(|entry| entry.request));
         self.transaction = Some(Transaction {
             members: requests.map(|request| Member { request, is_abandoned: false }).collect(),
@@ -109,7 +110,7 @@ impl Bus {
             attempts: 0,
             most_attempts: if may_repeat { 1 + u16::from(slave.retries) } else { 1 },
             took: Duration::ZERO,
-            sign: Sign::Silent,
+            liveness: Liveness::Silent,
         });
         self.health.transaction_began(now);
     }
@@ -153,7 +154,7 @@ impl Bus {
             && transaction.is_wanted(now)
             && self.link == LinkState::Up
             && !self.is_stopping
-            && self.master.guards.active(now, *address, pdu::function(pdu), Asker::AnotherMaster).is_none();
+            && self.master.missing.active(now, *address, pdu::function(pdu), Origin::AnotherMaster).is_none();
         if !may_retry {
             self.finish_transaction(now, None);
         }
@@ -172,12 +173,12 @@ impl Bus {
         match end {
             AttemptEnd::Answered { .. } => {}
             AttemptEnd::Damaged if attempt.damage != Damage::Last => {}
-            AttemptEnd::Damaged | AttemptEnd::Void => transaction.sign = Sign::Unclear,
-            AttemptEnd::Timeout => self.deaf.get_or_insert((attempt.began, 0)).1 += 1,
+            AttemptEnd::Damaged | AttemptEnd::Void => transaction.liveness = Liveness::Unclear,
+            AttemptEnd::Timeout => self.unheard.get_or_insert((attempt.began, 0)).1 += 1,
         }
         if !matches!(end, AttemptEnd::Answered { .. }) {
             for (_, entry) in self.queue.all().filter(|(_, entry)| entry.request.address == address) {
-                self.master.guards.note_rival(address, &entry.request.pdu);
+                self.master.missing.note_waiting_request(address, &entry.request.pdu);
             }
         }
         let (request, end) = (attempt.frame.pdu.clone(), end.clone());
@@ -196,11 +197,11 @@ impl Bus {
         };
         let clients = transaction.members.iter().map(|member| member.request.client.id);
         self.queue.fairness.charge(clients, transaction.took, transaction.estimate);
-        let sign = reply.as_deref().map_or(transaction.sign, sign_of_life);
-        self.judge_slave(now, &transaction, sign);
+        let liveness = reply.as_deref().map_or(transaction.liveness, liveness_of);
+        self.judge_slave(now, &transaction, liveness);
         if let (Kind::Read(Some(key)), Some(reply), Outcome::Ok) = (transaction.kind, &reply, outcome) {
             let keep = self.master.settings.slave(key.0).cache;
-            if !keep.is_zero() && !self.master.guards.has_open_write(now, key.0) {
+            if !keep.is_zero() && !self.master.missing.has_open_write(now, key.0) {
                 self.cache.insert(now, key, reply.clone(), now + keep);
             }
         }
@@ -216,29 +217,29 @@ impl Bus {
                 request,
             }));
         }
-        if sign != Sign::Alive && transaction.kind != Kind::Broadcast {
+        if liveness != Liveness::Alive && transaction.kind != Kind::Broadcast {
             self.refuse_queued(now, Outcome::Offline, |bus, entry| {
                 entry.request.address == address && bus.admission(now, entry) == Admission::Refused
             });
         }
     }
 
-    fn judge_slave(&mut self, now: Instant, transaction: &Transaction, sign: Sign) {
+    fn judge_slave(&mut self, now: Instant, transaction: &Transaction, liveness: Liveness) {
         let Transaction { kind, admission, took, .. } = *transaction;
-        self.health.transaction_ended(now, took, admission != Admission::Usual && sign != Sign::Alive);
+        self.health.transaction_ended(now, took, admission != Admission::Usual && liveness != Liveness::Alive);
         if kind != Kind::Broadcast {
             let request = transaction.request();
             let slave = self.master.settings.slave(request.address);
-            let change = self.health.record(now, (request, kind), admission, sign, slave);
+            let change = self.health.record(now, (request, kind), admission, liveness, slave);
             self.master.events.extend(change.map(|online| Event::Health { address: request.address, online }));
         }
     }
 }
 
 /// 0A and 0B come from a further gateway, not from the slave.
-fn sign_of_life(reply: &[u8]) -> Sign {
+fn liveness_of(reply: &[u8]) -> Liveness {
     match pdu::exception_code(reply).map(ExceptionCode::new) {
-        Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice) => Sign::Silent,
-        _ => Sign::Alive,
+        Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice) => Liveness::Silent,
+        _ => Liveness::Alive,
     }
 }

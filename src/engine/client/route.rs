@@ -20,7 +20,7 @@ pub struct Routes {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target {
-    /// Its place in the configuration's list.
+    /// Its index in the configuration's list.
     pub bus: usize,
     pub address: u8,
     pub lenient: bool,

@@ -35,7 +35,7 @@ pub enum Action {
         request: Request,
     },
     Withdraw {
-        ticket: u64,
+        id: u64,
     },
     /// A request ended here, short of the bus that it was for.
     Refused {
@@ -53,7 +53,7 @@ pub struct Session {
     has_transaction_ids: bool,
     /// Oldest first. Those that are with a bus come before those that are not yet.
     requests: VecDeque<Open>,
-    tickets: u64,
+    last_request_id: u64,
     actions: VecDeque<Action>,
     /// `None` on a transport that loses no reply.
     last: Option<Last>,
@@ -62,7 +62,7 @@ pub struct Session {
 #[derive(Debug)]
 struct Open {
     frame: Frame,
-    ticket: u64,
+    id: u64,
     arrived: Instant,
     /// How many replies the client is owed: none once it is withdrawn.
     copies: usize,
@@ -87,7 +87,7 @@ impl Session {
             client,
             has_transaction_ids: framing == Framing::Mbap,
             requests: VecDeque::new(),
-            tickets: 0,
+            last_request_id: 0,
             actions: VecDeque::new(),
             last: may_lose_replies.then(Last::default),
         }
@@ -117,15 +117,15 @@ impl Session {
             let is_numbered = last.frame.as_ref().is_some_and(|last| last.transaction != frame.transaction);
             *last = Last { frame: Some(frame.clone()), is_numbered, answer: None };
         }
-        self.tickets += 1;
+        self.last_request_id += 1;
         let is_broadcast = policy.routes.is_broadcast(policy.routes.unit(frame.address)) && !pdu::is_read(&frame.pdu);
-        let ticket = self.tickets;
-        self.requests.push_back(Open { frame, ticket, arrived, copies: 1, is_broadcast, buses: 0, outcome: None });
+        let id = self.last_request_id;
+        self.requests.push_back(Open { frame, id, arrived, copies: 1, is_broadcast, buses: 0, outcome: None });
         self.submit(now, policy, MOST_OPEN);
     }
 
     pub fn handle_finished(&mut self, now: Instant, finished: Finished, policy: Policy<'_>) {
-        let Some(index) = self.requests.iter().position(|open| open.ticket == finished.request.ticket) else { return };
+        let Some(index) = self.requests.iter().position(|open| open.id == finished.request.id) else { return };
         let open = &mut self.requests[index];
         // 06 and 0A promise that nothing was sent, so a broadcast that reached only some buses gets 0B.
         let outcome = match open.outcome {
@@ -154,7 +154,7 @@ impl Session {
             match (open.is_broadcast, open.buses) {
                 (true, _) => {}
                 (false, 0) => self.refuse(now, index, Outcome::Cancelled, policy),
-                (false, _) => self.actions.push_back(Action::Withdraw { ticket: open.ticket }),
+                (false, _) => self.actions.push_back(Action::Withdraw { id: open.id }),
             }
         }
     }
@@ -188,8 +188,8 @@ impl Session {
     /// The open request that `frame` repeats. Once its transaction id has gone to another request, the same read or
     /// broadcast is a new one that must follow that request. A write that awaits its reply is never sent again.
     fn original_of(&mut self, frame: &Frame) -> Option<&mut Open> {
-        let namesakes = self.requests.iter_mut().rev().filter(|open| open.frame.transaction == frame.transaction);
-        let (later, open) = namesakes.enumerate().find(|(_, open)| open.copies > 0 && open.frame == *frame)?;
+        let same_id = self.requests.iter_mut().rev().filter(|open| open.frame.transaction == frame.transaction);
+        let (later, open) = same_id.enumerate().find(|(_, open)| open.copies > 0 && open.frame == *frame)?;
         (later == 0 || !(open.is_broadcast || pdu::is_read(&frame.pdu))).then_some(open)
     }
 
@@ -216,7 +216,7 @@ impl Session {
         let unit = policy.routes.unit(open.frame.address);
         Request {
             client: self.client.clone(),
-            ticket: open.ticket,
+            id: open.id,
             unit,
             address: policy.routes.targets.get(&unit).map_or(pdu::BROADCAST, |target| target.address),
             pdu: open.frame.pdu.clone(),

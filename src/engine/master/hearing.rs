@@ -8,13 +8,13 @@ use super::Master;
 use crate::engine::attempt::{Attempt, Damage};
 use crate::engine::echo::EchoWatch;
 use crate::engine::event::{Event, Heard};
-use crate::engine::guards::{Asker, Guard, Guards};
+use crate::engine::missing::{MissingReplies, MissingReply, Origin};
 use crate::engine::settings::Echo;
 use crate::protocol::{Awaited, Context, Decoded, Frame, Sent, Side, pdu};
 
 struct Expectations<'a> {
     attempt: Option<&'a Attempt>,
-    guards: &'a Guards,
+    missing: &'a MissingReplies,
     echo: &'a EchoWatch,
 }
 
@@ -22,7 +22,7 @@ impl Context for Expectations<'_> {
     fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
         match self.attempt.filter(|attempt| attempt.awaits(address, function)) {
             Some(attempt) => Some(Awaited { request: &attempt.frame.pdu, lenient: attempt.lenient }),
-            None => self.guards.awaited(address, function),
+            None => self.missing.awaited(address, function),
         }
     }
 
@@ -35,7 +35,7 @@ impl Master {
     /// Takes every item that can be told by now. With `ended`, that is all that is held.
     pub(super) fn cut(&mut self, now: Instant, ended: bool) {
         loop {
-            let context = Expectations { attempt: self.attempt.as_ref(), guards: &self.guards, echo: &self.echo };
+            let context = Expectations { attempt: self.attempt.as_ref(), missing: &self.missing, echo: &self.echo };
             let Some(item) = self.decoder.next(&context, ended) else { return };
             if let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.damage == Damage::Last) {
                 attempt.damage = Damage::Possible;
@@ -71,7 +71,7 @@ impl Master {
         let had_no_echo = self.echo.pending().is_some()
             && attempt.noise < attempt.raw.len() / 2
             && !attempt.near_miss
-            && self.guards.active(now, frame.address, frame.function(), Asker::Us).is_none();
+            && self.missing.active(now, frame.address, frame.function(), Origin::Us).is_none();
         if self.give_up_copy() {
             self.learn_echo(true);
         } else if had_no_echo {
@@ -84,20 +84,20 @@ impl Master {
         let address = frame.address;
         let is_read_request = side == Side::Request && pdu::is_read(&frame.pdu);
         let attempt = self.attempt.as_mut().filter(|attempt| attempt.awaits(address, frame.function()));
-        // With a rival, the frame may be our own reply, and so cannot be counted as the rival's.
+        // With a foreign request open, the frame may be our own reply, and so cannot be counted as the reply to that.
         let is_contested = attempt.as_ref().is_some_and(|attempt| attempt.is_contested_by(&frame));
-        let settled = if is_read_request || is_contested { None } else { self.guards.settle(now, &frame) };
+        let settled = if is_read_request || is_contested { None } else { self.missing.settle(now, &frame) };
         let what = match (settled, attempt) {
-            (Some((Asker::Us, asked)), _) => {
+            (Some((Origin::Us, asked)), _) => {
                 let wire = if self.is_serial() { self.line.duration(raw.len()) } else { Default::default() };
                 Heard::Late { address, after: self.last_heard.saturating_duration_since(asked + wire) }
             }
             (None, attempt) if side == Side::Request => {
                 if let Some(attempt) = attempt.filter(|attempt| attempt.frame.pdu != frame.pdu) {
-                    attempt.rivals.push(frame.pdu.clone());
-                    attempt.rivals.truncate(Attempt::MOST_RIVALS);
+                    attempt.foreign_requests.push(frame.pdu.clone());
+                    attempt.foreign_requests.truncate(Attempt::MOST_FOREIGN_REQUESTS);
                 }
-                self.guard_foreign(now, frame);
+                self.note_foreign_request(now, frame);
                 Heard::ForeignRequest { address }
             }
             (None, Some(attempt)) if !is_contested && frame.transaction == attempt.frame.transaction => {
@@ -110,17 +110,23 @@ impl Master {
     }
 
     /// The reply to another master must not be taken for the answer to our next request.
-    fn guard_foreign(&mut self, now: Instant, frame: Frame) {
+    fn note_foreign_request(&mut self, now: Instant, frame: Frame) {
         let is_broadcast = frame.address == pdu::BROADCAST;
         if !pdu::is_read(&frame.pdu) {
-            self.guards.note_write((!is_broadcast).then_some(frame.address));
+            self.missing.note_write((!is_broadcast).then_some(frame.address));
         }
         if !is_broadcast {
             let slave = self.settings.slave(frame.address);
             let until = now + slave.timeout + slave.late_window;
-            let guard =
-                Guard { request: frame.pdu, lenient: slave.lenient, asked: now, until, missing: 1, repeatable: false };
-            self.guards.add(now, frame.address, Asker::AnotherMaster, guard);
+            let reply = MissingReply {
+                request: frame.pdu,
+                lenient: slave.lenient,
+                asked: now,
+                until,
+                count: 1,
+                repeatable: false,
+            };
+            self.missing.add(now, frame.address, Origin::AnotherMaster, reply);
         }
     }
 
@@ -133,7 +139,7 @@ impl Master {
                     return self.hear_noise(raw, None);
                 }
                 Echo::Auto if may_be_echo => Damage::Possible,
-                _ if !attempt.rivals.is_empty() => Damage::Possible,
+                _ if !attempt.foreign_requests.is_empty() => Damage::Possible,
                 _ => Damage::Last,
             };
             attempt.near_miss = true;
