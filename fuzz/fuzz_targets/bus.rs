@@ -6,8 +6,10 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
-use modgate::engine::{Bus, BusSettings, Echo, Event, Finished, LinkState, Outcome, Request, Sent, Source};
-use modgate::protocol::{Framing, LineSettings, matching, pdu};
+use modgate::engine::{
+    Bus, BusSettings, ClientId, Echo, Event, Finished, LinkState, Outcome, Request, RequestId, Sent, Source,
+};
+use modgate::protocol::{Address, Framing, LineSettings, matching, pdu};
 use modgate::sim::Slave;
 use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick};
 
@@ -46,7 +48,7 @@ struct Run {
     last_request_id: u64,
     open: HashMap<u64, Request>,
     /// By client, address and PDU: the attempts that no finished write has accounted for yet.
-    writes: HashMap<(u64, u8, Vec<u8>), i32>,
+    writes: HashMap<(ClientId, Address, Vec<u8>), i32>,
     last_sent: Option<Sent>,
     last_heard: Option<Instant>,
     heard: Vec<u8>,
@@ -104,7 +106,9 @@ impl Run {
                 self.wait(Duration::from_micros(u64::from(*quarter_millis) * if *is_long { 10_000 } else { 250 }));
             }
             Step::Withdraw { back } => {
-                let Some(request) = self.open.get(&self.last_request_id.saturating_sub((back % 4).into())) else { return };
+                let Some(request) = self.open.get(&self.last_request_id.saturating_sub((back % 4).into())) else {
+                    return;
+                };
                 self.bus.handle_withdrawal(self.now, request.client.id, request.id);
             }
             Step::Depart { client } => {
@@ -120,7 +124,7 @@ impl Run {
     }
 
     /// Asks only what a listener would have let through.
-    fn ask(&mut self, id: u64, address: u8, request: Vec<u8>) {
+    fn ask(&mut self, client_id: u64, address: u8, request: Vec<u8>) {
         let is_broadcast_read = address == 0 && self.framing != Framing::Mbap && pdu::is_read(&request);
         if is_broadcast_read || !(1..0x80).contains(&request[0]) || !(self.lenient || pdu::is_consistent(&request)) {
             return;
@@ -128,8 +132,8 @@ impl Run {
         self.last_request_id += 1;
         let (id, arrived, deadline) = (self.last_request_id, self.now, self.now + DEADLINE);
         let request = Request {
-            client: client(id),
-            id,
+            client: client(client_id),
+            id: RequestId(id),
             unit: address,
             address,
             pdu: request.into(),
@@ -162,7 +166,7 @@ impl Run {
 
     fn settle(&mut self) {
         self.bus.handle_time(self.now);
-        if self.bus.poll_transmit(self.now).is_some() {
+        if self.bus.start_attempt(self.now).is_some() {
             let is_quiet = self.last_heard.is_none_or(|heard| self.now >= heard + LINE.t35());
             assert!(is_quiet || self.framing != Framing::Rtu, "t3.5 was cut short");
             self.bus.handle_sent(self.now);
@@ -192,7 +196,7 @@ impl Run {
     }
 
     fn finished(&mut self, Finished { request, outcome, reply, source, .. }: &Finished) {
-        assert!(self.open.remove(&request.id).is_some(), "answered twice");
+        assert!(self.open.remove(&request.id.0).is_some(), "answered twice");
         if !pdu::is_read(&request.pdu) && !matches!(outcome, Outcome::Busy | Outcome::NoPath | Outcome::Cancelled) {
             assert_eq!(*source, Source::Wire);
             *self.writes.entry((request.client.id, request.address, request.pdu.to_vec())).or_default() -= 1;

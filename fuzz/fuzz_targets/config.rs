@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use modgate::config::{Config, Sources};
-use modgate::protocol::Framing;
+use modgate::protocol::{Address, Framing};
 use modgate_fuzz::assert_printable;
 use rustix::fs::{MemfdFlags, memfd_create};
 
@@ -39,7 +39,13 @@ fn check(Config { listeners, buses, .. }: &Config) {
         assert!(listener.weight > 0 && listener.max_connections > 0 && !listener.deadline.is_zero());
         assert!(listener.routes.broadcast_buses.iter().all(|bus| is_serial(*bus)));
         // A unit that led to address 0 of a serial bus would broadcast by the back door.
-        assert!(listener.routes.targets.values().all(|target| !is_serial(target.bus) || target.address != 0));
+        assert!(
+            listener
+                .routes
+                .targets
+                .values()
+                .all(|target| !is_serial(target.bus) || target.address != Address::BROADCAST)
+        );
     }
     for slave in buses.iter().flat_map(|bus| bus.settings.slaves.values().chain([&bus.settings.defaults])) {
         assert!(slave.line.baud > 0 && !slave.timeout.is_zero());

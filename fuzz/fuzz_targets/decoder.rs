@@ -2,7 +2,7 @@
 #![no_main]
 
 use arbitrary::Arbitrary;
-use modgate::protocol::{Awaited, Context, Decoded, FrameDecoder, Framing, Sent, pdu};
+use modgate::protocol::{Address, Awaited, Context, Decoded, FrameDecoder, Framing, Function, Sent, pdu};
 use modgate_fuzz::{FRAMINGS, Pdu, Traffic, pick};
 
 #[derive(Arbitrary, Debug)]
@@ -30,8 +30,9 @@ struct Owner {
 }
 
 impl Context for Owner {
-    fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
-        let request = self.request.as_deref().filter(|request| address == 1 && function == pdu::function(request))?;
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
+        let request =
+            self.request.as_deref().filter(|request| address == Address(1) && function == pdu::function(request))?;
         Some(Awaited { request, lenient: self.flags.lenient })
     }
 
@@ -55,7 +56,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             given.extend_from_slice(item.raw());
         }
         assert!(decoder.held().len() <= if ended { 0 } else { framing.longest_frame() });
-        decoder.may_hold_reply(1, 3, usize::MAX);
+        decoder.may_hold_reply(Address(1), Function::READ_HOLDING_REGISTERS, usize::MAX);
     };
     for (traffic, ended) in &input.traffic {
         for chunk in traffic.bytes(framing).chunks(1 + usize::from(input.split)) {

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use modgate::engine::{Call, Echo, SerialServer};
-use modgate::protocol::{Framing, LineSettings};
+use modgate::protocol::{Framing, LineSettings, Unit};
 use modgate_fuzz::{FRAMINGS, Traffic, contains, pick};
 
 const LINE: LineSettings = LineSettings::DEFAULT;
@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<(Traffic, u8)>)| {
         let end = now + Duration::from_micros(20 * u64::from(*silence).pow(2));
         for wakes in 0.. {
             assert!(wakes < 100, "it spins");
-            while let Some(call) = server.poll_call(now, DEADLINE, |unit| unit <= 1) {
+            while let Some(call) = server.poll_call(now, DEADLINE, |unit| unit <= Unit(1)) {
                 let Call::Request(request) = call else { continue };
                 assert!(request.address <= 1 && contains(&heard, &framing.encode(0, request.address, &request.pdu)));
                 server.handle_reply(request);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arbitrary::Arbitrary;
 use modgate::engine::access::{Access, changes_nothing};
 use modgate::engine::{Action, Broadcast, Finished, Outcome, Policy, Request, Routes, Session, Target};
-use modgate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests, pdu};
+use modgate::protocol::{Address, Decoded, Frame, FrameDecoder, Framing, Function, Requests, Unit, pdu};
 use modgate_fuzz::{FRAMINGS, Traffic, client, pick};
 
 #[derive(Arbitrary, Debug)]
@@ -33,14 +33,16 @@ struct Run<'a> {
     now: Instant,
     with_buses: Vec<Request>,
     /// By transaction, unit and function: the requests that have had no reply.
-    owed: HashMap<(u16, u8, u8), i32>,
+    owed: HashMap<(u16, u8, Function), i32>,
 }
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
     let framing = pick(&FRAMINGS, input.framing);
     let routes = Routes {
-        aliases: [(255, 1)].into(),
-        targets: [1, 2].map(|unit| (unit, Target { bus: usize::from(unit) - 1, address: 1, lenient: false })).into(),
+        aliases: [(Unit(255), Unit(1))].into(),
+        targets: [1, 2]
+            .map(|unit| (Unit(unit), Target { bus: usize::from(unit) - 1, address: Address(1), lenient: false }))
+            .into(),
         broadcast: pick(&[Broadcast::Silent, Broadcast::Reply, Broadcast::Off], input.broadcast),
         broadcast_buses: vec![0, 1],
         access: Access { read_only: input.read_only, ..Access::default() },
@@ -87,7 +89,7 @@ impl Run<'_> {
         let request = self.with_buses.remove(which);
         let finished = match (succeeds, request.unit) {
             (false, _) => Finished::unsent(self.now, request, Outcome::Busy),
-            (true, 0) => Finished::unsent(self.now, request, Outcome::Broadcast),
+            (true, Unit::BROADCAST) => Finished::unsent(self.now, request, Outcome::Broadcast),
             (true, _) => {
                 Finished { reply: Some(request.pdu.clone()), ..Finished::unsent(self.now, request, Outcome::Ok) }
             }
@@ -103,7 +105,7 @@ impl Run<'_> {
                     assert!((1..0x80).contains(&request.pdu[0]) && pdu::is_consistent(&request.pdu));
                     assert!(request.pdu.len() <= pdu::LONGEST, "too long for any bus");
                     assert!(!self.policy.routes.access.read_only || changes_nothing(&request.pdu));
-                    assert!(request.unit != 0 || !pdu::is_read(&request.pdu));
+                    assert!(request.unit != Unit::BROADCAST || !pdu::is_read(&request.pdu));
                     self.with_buses.push(request);
                     assert!(self.with_buses.len() <= 2 * 16, "more than 16 are open");
                 }

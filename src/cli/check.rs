@@ -11,7 +11,7 @@ use crate::engine::{Broadcast, Ranges, Routes, Target};
 use crate::link;
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
-use crate::protocol::pdu::BROADCAST;
+use crate::protocol::Unit;
 
 pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
@@ -80,11 +80,11 @@ fn route_rows(routes: &Routes, buses: &[Bus]) -> Vec<(String, String)> {
     if broadcasts(routes) {
         let names = listed(routes.broadcast_buses.iter().map(|bus| &buses[*bus].name));
         let reply = if routes.broadcast == Broadcast::Reply { "acknowledged" } else { "not acknowledged" };
-        rows.push((format!("unit {BROADCAST}"), format!("broadcast to {names}, {reply}")));
+        rows.push((format!("unit {}", Unit::BROADCAST), format!("broadcast to {names}, {reply}")));
     }
     let targets: Vec<_> = routes.targets.iter().filter(|(unit, _)| !routes.aliases.contains_key(unit)).collect();
-    let continues = |(unit, a): &(&u8, &Target), (next, b): &(&u8, &Target)| {
-        let follows = unit.checked_add(1) == Some(**next) && a.address.checked_add(1) == Some(b.address);
+    let continues = |(unit, a): &(&Unit, &Target), (next, b): &(&Unit, &Target)| {
+        let follows = unit.0.checked_add(1) == Some(next.0) && a.address.0.checked_add(1) == Some(b.address.0);
         follows && a.bus == b.bus && name(a).is_none() && name(b).is_none()
     };
     let destination = |first: &Target, addresses: Ranges| {
@@ -92,28 +92,30 @@ fn route_rows(routes: &Routes, buses: &[Bus]) -> Vec<(String, String)> {
         format!("bus {}, address {addresses}{name}", buses[first.bus].name)
     };
     for run in targets.chunk_by(continues) {
-        let units: Ranges = run.iter().map(|(unit, _)| **unit).collect();
+        let units: Ranges = run.iter().map(|(unit, _)| unit.0).collect();
         rows.push((
             format!("unit {units}"),
-            destination(run[0].1, run.iter().map(|(_, target)| target.address).collect()),
+            destination(run[0].1, run.iter().map(|(_, target)| target.address.0).collect()),
         ));
     }
     for (id, unit) in &routes.aliases {
-        let target = routes.targets.get(unit).map(|target| destination(target, Ranges::from_iter([target.address])));
+        let target = routes.targets.get(unit).map(|target| destination(target, Ranges::from_iter([target.address.0])));
         rows.push((format!("unit {id}"), format!("alias of unit {unit}: {}", target.unwrap_or("broadcast".into()))));
     }
     rows
 }
 
 fn broadcasts(routes: &Routes) -> bool {
-    !routes.broadcast_buses.is_empty() && !routes.aliases.contains_key(&BROADCAST)
+    !routes.broadcast_buses.is_empty() && !routes.aliases.contains_key(&Unit::BROADCAST)
 }
 
 fn unrouted(routes: &Routes) -> Ranges {
-    let is_routed = |id: &u8| {
-        routes.targets.contains_key(id) || routes.aliases.contains_key(id) || (*id == BROADCAST && broadcasts(routes))
+    let is_routed = |id: &Unit| {
+        routes.targets.contains_key(id)
+            || routes.aliases.contains_key(id)
+            || (*id == Unit::BROADCAST && broadcasts(routes))
     };
-    (0..=u8::MAX).filter(|id| !is_routed(id)).collect()
+    (0..=u8::MAX).filter(|id| !is_routed(&Unit(*id))).collect()
 }
 
 fn access_rows(access: &Access) -> Vec<(String, String)> {

@@ -10,7 +10,7 @@ use super::output::{columns, json, print};
 use super::tools::{DataAddress, Encoding, RequestError, Requester, Value, ValueFlags, ValueType, unless_interrupted};
 use super::{Failure, block_on};
 use crate::config::parse::{self, HOUR, MILLISECOND};
-use crate::protocol::{Framing, pdu};
+use crate::protocol::{Framing, Unit, pdu};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -81,7 +81,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let (start, encoding, settings) = args.flags.check()?;
     let size = args.count as usize * encoding.kind().size();
     start.check_span(size)?;
-    if args.unit == pdu::BROADCAST && settings.framing != Framing::Mbap {
+    if Unit(args.unit) == Unit::BROADCAST && settings.framing != Framing::Mbap {
         return Err(Failure::usage("unit 0 is the broadcast address, which no slave answers; give --unit 1 or above"));
     }
     let value_size = if encoding.kind() == ValueType::Text { size } else { encoding.kind().size() };

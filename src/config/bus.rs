@@ -10,8 +10,7 @@ use super::routing::{self, BusUnits};
 use super::table::Table;
 use super::{Bus, Endpoint};
 use crate::engine::{BusSettings, CharTimeout, SlaveSettings};
-use crate::protocol::Framing;
-use crate::protocol::pdu::BROADCAST;
+use crate::protocol::{Address, Framing};
 
 /// The bus, unless its endpoint has a mistake, and what listeners need to know of it.
 pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>) {
@@ -40,7 +39,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
             line: endpoint::line(slave, framing, Some(settings.defaults.line)),
             ..slave_settings(slave, &settings.defaults, table.has("late_window"), can_be_strict)
         };
-        settings.slaves.insert(*address, own);
+        settings.slaves.insert(Address(*address), own);
     }
     let bus_units = routing::bus_units(name, table, &slaves, &settings);
     (endpoint.map(|endpoint| Bus { name: name.into(), endpoint, settings }), bus_units)
@@ -62,7 +61,7 @@ fn slave_tables<'a>(bus: &Table<'a>, framing: Framing) -> BTreeMap<u8, Table<'a>
     for key in parent.keys() {
         match key.parse() {
             Err(_) => parent.reject(key, format!("this is not an address up to 255; write [{}.7]", parent.path)),
-            Ok(BROADCAST) if framing != Framing::Mbap => {
+            Ok(address) if Address(address) == Address::BROADCAST && framing != Framing::Mbap => {
                 parent.reject(key, "0 is the broadcast address, which no slave has; addresses start at 1");
             }
             Ok(address) if slaves.contains_key(&address) => {

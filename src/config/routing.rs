@@ -7,8 +7,7 @@ use super::parse::{Parsed, joined, keyword, number, ranges};
 use super::table::Table;
 use super::tree::normalized;
 use crate::engine::{Broadcast, BusSettings, Ranges, Routes, Target};
-use crate::protocol::Framing;
-use crate::protocol::pdu::BROADCAST;
+use crate::protocol::{Address, Framing, Unit};
 
 /// The units that a bus offers to listeners.
 pub struct BusUnits<'a> {
@@ -48,7 +47,7 @@ fn default_addresses(table: &Table, offset: i16, lowest: u8) -> BTreeMap<u8, u8>
         return (1..=highest).filter_map(|unit| pair(unit, 1)).collect();
     };
     let lost: Ranges = units.bytes().filter(|unit| pair(*unit, lowest).is_none()).collect();
-    if lowest > BROADCAST && units.contains(BROADCAST) {
+    if lowest > 0 && units.contains(Unit::BROADCAST.0) {
         table.reject("units", "0 is the broadcast, which reaches every RTU and ASCII bus as it is; start at 1");
     } else if !lost.is_empty() {
         let fix = "units are the ids that clients use: address + unit_offset";
@@ -93,10 +92,10 @@ pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
     if !is_valid || chosen.is_empty() {
         return routes;
     }
-    let has_unit = |unit| units.as_ref().is_none_or(|units| units.contains(unit));
+    let has_unit = |unit: Unit| units.as_ref().is_none_or(|units| units.contains(unit.0));
     // On a serial listener, 0 is always a broadcast, even if a Modbus TCP bus has a unit 0.
-    routes.targets = targets(table, buses, &chosen, |unit| has_unit(unit) && !(is_serial && unit == BROADCAST));
-    if broadcast != Broadcast::Off && has_unit(BROADCAST) && routes.is_broadcast(BROADCAST) {
+    routes.targets = targets(table, buses, &chosen, |unit| has_unit(unit) && !(is_serial && unit == Unit::BROADCAST));
+    if broadcast != Broadcast::Off && has_unit(Unit::BROADCAST) && routes.is_broadcast(Unit::BROADCAST) {
         // A bus that `units` shuts out gets no broadcast either, unless the listener names it or only broadcasts.
         let is_reached = |bus: usize| {
             named.is_some() || routes.targets.is_empty() || routes.targets.values().any(|target| target.bus == bus)
@@ -118,7 +117,7 @@ fn bus_index(name: &str, buses: &[BusUnits]) -> Parsed<usize> {
     })
 }
 
-fn aliases(table: &Table) -> BTreeMap<u8, u8> {
+fn aliases(table: &Table) -> BTreeMap<Unit, Unit> {
     let unit = number(0..=255_u8);
     let pairs = if table.is_table("aliases") {
         let read = |aliases: Table| {
@@ -134,21 +133,27 @@ fn aliases(table: &Table) -> BTreeMap<u8, u8> {
     };
     let mut aliases = BTreeMap::new();
     for (id, meant) in pairs.unwrap_or_default() {
-        if aliases.insert(id, meant).is_some() {
+        if aliases.insert(Unit(id), Unit(meant)).is_some() {
             table.reject("aliases", format!("{id} is given twice; keep one"));
         }
     }
     aliases
 }
 
-fn targets(table: &Table, buses: &[BusUnits], chosen: &[usize], wanted: impl Fn(u8) -> bool) -> BTreeMap<u8, Target> {
+fn targets(
+    table: &Table,
+    buses: &[BusUnits],
+    chosen: &[usize],
+    wanted: impl Fn(Unit) -> bool,
+) -> BTreeMap<Unit, Target> {
     let mut targets = BTreeMap::new();
     for &bus in chosen {
         let BusUnits { addresses, settings, table: bus_table, .. } = &buses[bus];
         let mut shared: BTreeMap<usize, Vec<u8>> = BTreeMap::new();
-        for (&unit, &address) in addresses.iter().flatten().filter(|(unit, _)| wanted(**unit)) {
+        for (&unit, &address) in addresses.iter().flatten().filter(|(unit, _)| wanted(Unit(**unit))) {
+            let address = Address(address);
             let first =
-                targets.entry(unit).or_insert(Target { bus, address, lenient: settings.slave(address).lenient });
+                targets.entry(Unit(unit)).or_insert(Target { bus, address, lenient: settings.slave(address).lenient });
             if first.bus != bus {
                 shared.entry(first.bus).or_default().push(unit);
             }
@@ -170,7 +175,7 @@ fn check_serial(table: &Table, routes: &Routes) {
     if routes.broadcast == Broadcast::Reply {
         table.reject("broadcast", "nobody may answer a broadcast on a serial line; write \"silent\" or \"off\"");
     }
-    if routes.aliases.iter().any(|(id, unit)| *id == BROADCAST || *unit == BROADCAST) {
+    if routes.aliases.iter().any(|(id, unit)| *id == Unit::BROADCAST || *unit == Unit::BROADCAST) {
         table.reject("aliases", "0 is always the broadcast on a serial line; remove that alias");
     }
 }
@@ -179,15 +184,18 @@ fn check_serial(table: &Table, routes: &Routes) {
 fn check_reach(table: &Table, routes: &Routes, promised: Option<Ranges>) {
     let is_routed = |unit| routes.targets.contains_key(&unit);
     let broadcasts = !routes.broadcast_buses.is_empty();
-    let lost: Ranges =
-        promised.unwrap_or_default().bytes().filter(|unit| *unit != BROADCAST && !is_routed(*unit)).collect();
+    let lost: Ranges = promised
+        .unwrap_or_default()
+        .bytes()
+        .filter(|unit| Unit(*unit) != Unit::BROADCAST && !is_routed(Unit(*unit)))
+        .collect();
     if routes.targets.is_empty() && !(broadcasts && table.has("units")) {
         table.reject("units", "this listener reaches nothing; name units that its buses have");
     } else if !lost.is_empty() {
         table.reject("units", format!("none of its buses has units {lost}; remove them here, or add them to a bus"));
     }
     for (id, unit) in
-        routes.aliases.iter().filter(|(_, unit)| !(is_routed(**unit) || **unit == BROADCAST && broadcasts))
+        routes.aliases.iter().filter(|(_, unit)| !(is_routed(**unit) || **unit == Unit::BROADCAST && broadcasts))
     {
         let fix = "an alias is written ID = UNIT, with a unit that the listener reaches";
         table.reject("aliases", format!("{id} stands for unit {unit}, which has no route; {fix}"));

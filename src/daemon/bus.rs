@@ -11,8 +11,9 @@ use super::alarm::Alarm;
 use super::desk::{Mail, Mailbox};
 use super::port::{Arrival, Change, Port, Untried};
 use crate::config;
-use crate::engine::{AttemptEnd, Bus, Event, Heard, LinkState, Request};
+use crate::engine::{AttemptEnd, Bus, ClientId, Event, Heard, LinkState, Request, RequestId};
 use crate::observe::{BusObserver, Observer, TaskGuard};
+use crate::protocol::Address;
 
 /// The UART's error counts are read at most this often while all is well.
 const UART_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,11 +21,11 @@ const UART_INTERVAL: Duration = Duration::from_secs(1);
 pub enum Message {
     Request(Request, Mailbox),
     Withdrawal {
-        client: u64,
-        id: u64,
+        client: ClientId,
+        id: RequestId,
     },
     Departure {
-        client: u64,
+        client: ClientId,
     },
     /// With a new observer if the bus has a new name.
     Reconfigure(Box<(config::Bus, Option<BusObserver>)>),
@@ -55,13 +56,13 @@ struct BusTask {
     port: Port,
     observer: BusObserver,
     /// By client and request id.
-    mailboxes: HashMap<(u64, u64), Mailbox>,
+    mailboxes: HashMap<(ClientId, RequestId), Mailbox>,
     /// Takes effect between transactions.
     next_config: Option<config::Bus>,
     is_ending: bool,
     /// What the observer has been told, for the one that takes its place.
     link: Option<Change>,
-    offline: BTreeSet<u8>,
+    offline: BTreeSet<Address>,
     depth: usize,
     timeout: Duration,
     /// When a broadcast, which gets no reply to show it, must have left.
@@ -127,7 +128,7 @@ impl BusTask {
         self.engine.handle_time(now);
         self.publish(now);
         self.look_after_link(now);
-        if let Some(transmit) = self.engine.poll_transmit(now) {
+        if let Some(transmit) = self.engine.start_attempt(now) {
             match self.port.send(&transmit.raw, transmit.line).await {
                 Ok(()) => self.engine.handle_sent(Instant::now()),
                 Err(change) => self.handle_change(change),

@@ -10,7 +10,7 @@ use tracing::Level;
 
 use super::bus::{BusHandle, Message};
 use crate::config::{ListenOn, Listener};
-use crate::engine::{Action, Client, Finished, Outcome, Policy, Request, Session};
+use crate::engine::{Action, Client, ClientId, Finished, Outcome, Policy, Request, Session};
 use crate::engine::{CloseReason, RefusalReason};
 use crate::link::tls::Acceptor;
 use crate::observe::{ListenerObserver, log};
@@ -88,7 +88,7 @@ impl Desk {
     pub fn open(setup: &Setup, mailbox: Mailbox, address: Option<SocketAddr>, role: Option<String>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let (id, listener) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), setup.config.name.clone());
-        let client = Arc::new(Client { id, listener, address, role });
+        let client = Arc::new(Client { id: ClientId(id), listener, address, role });
         setup.observer.opened(&client);
         let is_udp = matches!(setup.config.endpoint, ListenOn::Udp { .. });
         Self { session: Session::new(client, setup.config.framing, is_udp), mailbox, buses: Vec::new() }

@@ -62,7 +62,7 @@ impl Udp {
         match mail {
             Mail::Finished(finished) => {
                 let setup = &self.seat.setup;
-                if let Some(source) = self.sources.get_mut(&finished.request.client.id) {
+                if let Some(source) = self.sources.get_mut(&finished.request.client.id.0) {
                     source.desk.handle_finished(
                         setup,
                         *finished,
@@ -116,7 +116,7 @@ impl Udp {
             self.remove((!loser.has_open_requests).then_some(loser.id)?, CloseReason::Evicted);
         }
         let desk = Desk::open(&self.seat.setup, self.seat.mailbox.clone(), Some(peer.address()), None);
-        let id = desk.session().client().id;
+        let id = desk.session().client().id.0;
         self.ids.insert(peer, id);
         self.sources.insert(id, Source { peer, desk, activity: Activity::new(now, id, peer.address().ip()) });
         self.next_sweep.get_or_insert(now + self.seat.setup.config.idle_timeout.unwrap_or(IDLE_TIMEOUT));

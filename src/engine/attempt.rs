@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::missing::MissingReply;
 use super::settings::SlaveSettings;
-use crate::protocol::{Frame, Framing, Side, matching, pdu};
+use crate::protocol::{Address, Frame, Framing, Function, Side, matching, pdu};
 
 #[derive(Debug)]
 pub(super) struct Attempt {
@@ -50,7 +50,7 @@ impl Attempt {
         let raw = Bytes::from(framing.encode(frame.transaction, frame.address, &frame.pdu));
         let is_serial = framing != Framing::Mbap;
         Self {
-            is_broadcast: is_serial && frame.address == pdu::BROADCAST,
+            is_broadcast: is_serial && frame.address == Address::BROADCAST.0,
             lenient: slave.lenient,
             began: now,
             ends: if is_serial { now + slave.line.duration(raw.len()) } else { now },
@@ -75,8 +75,8 @@ impl Attempt {
         if self.is_broadcast { self.ends } else { self.ends + self.timeout }
     }
 
-    pub fn awaits(&self, address: u8, function: u8) -> bool {
-        !self.is_broadcast && (address, function) == (self.frame.address, self.frame.function())
+    pub fn awaits(&self, address: Address, function: Function) -> bool {
+        !self.is_broadcast && (address, function) == (Address(self.frame.address), self.frame.function())
     }
 
     /// Whether the reply could be a copy of the request, and so be confused with its echo.
@@ -88,7 +88,7 @@ impl Attempt {
     pub fn is_answered_by(&self, frame: &Frame, side: Side) -> bool {
         // Not even a lenient slave answers a read with a read request.
         let lenient = self.lenient && !(side == Side::Request && pdu::is_read(&frame.pdu));
-        self.awaits(frame.address, frame.function())
+        self.awaits(Address(frame.address), frame.function())
             && frame.transaction == self.frame.transaction
             && matching::answers(&self.frame.pdu, &frame.pdu, lenient)
             && !self.is_contested_by(frame)
@@ -104,7 +104,7 @@ impl Attempt {
     /// Whether these bytes have the header of the reply in them.
     pub fn has_header_in(&self, framing: Framing, noise: &[u8]) -> bool {
         let size = if framing == Framing::Ascii { 5 } else { 2 };
-        let function = self.frame.function();
+        let function = self.frame.function().0;
         [function, function | pdu::EXCEPTION_FLAG].iter().any(|code| {
             let header = framing.encode(0, self.frame.address, &[*code]);
             noise.windows(size).any(|window| window.eq_ignore_ascii_case(&header[..size]))

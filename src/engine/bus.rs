@@ -1,7 +1,7 @@
 //! One bus: takes requests, bytes and the time, and says what to send, when to wake and what happened.
 //!
 //! After any `handle_*` call, or at [`Bus::next_wake`], the owner calls [`Bus::handle_time`], sends what
-//! [`Bus::poll_transmit`] gives, and takes the events. Bytes that have arrived are handed in before the time is.
+//! [`Bus::start_attempt`] gives, and takes the events. Bytes that have arrived are handed in before the time is.
 
 mod transaction;
 
@@ -11,13 +11,13 @@ use bytes::Bytes;
 
 use self::transaction::Transaction;
 use super::cache::Cache;
-use super::event::{Event, Finished, Heard, Source};
+use super::event::{Event, Finished, Source};
 use super::health::{Admission, Health};
 use super::master::Master;
 use super::queue::{Entry, Kind, Queue};
-use super::request::{Outcome, Request};
+use super::request::{ClientId, Outcome, Request, RequestId};
 use super::settings::BusSettings;
-use crate::protocol::{LineSettings, pdu, size};
+use crate::protocol::{Address, LineSettings, pdu, size};
 
 /// A link on which nothing at all has been heard for this long, and for this many attempts, may have wedged.
 const WEDGED_AFTER: (Duration, u32) = (Duration::from_secs(30), 3);
@@ -108,12 +108,12 @@ impl Bus {
     }
 
     /// The client no longer wants this request. If it is on the wire it runs to its end, with no further attempt.
-    pub fn handle_withdrawal(&mut self, now: Instant, client: u64, id: u64) {
+    pub fn handle_withdrawal(&mut self, now: Instant, client: ClientId, id: RequestId) {
         self.cancel(now, client, Some(id));
     }
 
     /// The client has gone: all its requests are withdrawn, but for broadcasts.
-    pub fn handle_departure(&mut self, now: Instant, client: u64) {
+    pub fn handle_departure(&mut self, now: Instant, client: ClientId) {
         self.cancel(now, client, None);
         self.queue.leave(client);
     }
@@ -162,12 +162,12 @@ impl Bus {
         self.expire(now);
     }
 
-    /// Whether [`Bus::poll_transmit`] may give a frame. The owner then looks for bytes one last time.
+    /// Whether [`Bus::start_attempt`] may give a frame. The owner then looks for bytes one last time.
     pub fn is_due(&self, now: Instant) -> bool {
         self.send_at().is_some_and(|at| at <= now)
     }
 
-    pub fn poll_transmit(&mut self, now: Instant) -> Option<Transmit> {
+    pub fn start_attempt(&mut self, now: Instant) -> Option<Transmit> {
         if !self.is_due(now) {
             return None;
         }
@@ -181,17 +181,25 @@ impl Bus {
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
-        let event = self.master.events.pop_front()?;
-        // A single write of another master looks like its acknowledgement, so any frame not ours may be one.
-        if let Event::Heard { what: Heard::ForeignRequest { address } | Heard::ForeignReply { address }, .. } = event {
-            self.cache.empty((address != pdu::BROADCAST).then_some(address));
-        }
-        Some(event)
+        self.master.events.pop_front()
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
         let deadline = self.queue.first_deadline().map(|(deadline, _)| deadline);
         [self.master.next_wake(), self.send_at(), deadline].into_iter().flatten().min()
+    }
+
+    pub fn settings(&self) -> &BusSettings {
+        &self.master.settings
+    }
+
+    pub fn offline_slaves(&self) -> impl Iterator<Item = Address> {
+        self.health.offline_slaves()
+    }
+
+    /// Until when a missing reply of ours may still come. That time may have passed.
+    pub fn missing_until(&self) -> Option<Instant> {
+        self.master.missing.ours_until()
     }
 
     pub fn queue_depth(&self) -> usize {
@@ -273,7 +281,7 @@ impl Bus {
             && !self.transaction.as_ref().is_some_and(|transaction| transaction.serves(client, address))
     }
 
-    fn cancel(&mut self, now: Instant, client: u64, id: Option<u64>) {
+    fn cancel(&mut self, now: Instant, client: ClientId, id: Option<RequestId>) {
         let is_meant = |request: &Request| request.client.id == client && id.is_none_or(|t| t == request.id);
         let meant =
             self.queue.of(client).filter(|(_, entry)| entry.kind != Kind::Broadcast && is_meant(&entry.request));

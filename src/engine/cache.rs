@@ -6,6 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::queue::ReadKey;
+use crate::protocol::Address;
 
 /// For one bus. When it is full of replies that still hold, a further one is not kept.
 const CAPACITY: usize = 1024;
@@ -28,7 +29,7 @@ impl Cache {
     }
 
     /// Forgets one slave's replies, or all.
-    pub fn empty(&mut self, address: Option<u8>) {
-        self.0.retain(|key, _| address.is_some_and(|address| key.0 != address));
+    pub fn empty(&mut self, address: Option<Address>) {
+        self.0.retain(|key, _| address.is_some_and(|address| key.address != address));
     }
 }

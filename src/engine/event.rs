@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::request::{Client, Outcome, Request};
+use crate::protocol::Address;
 
 /// Something that happened on one bus.
 #[derive(Clone, Debug)]
@@ -19,7 +20,7 @@ pub enum Event {
     /// The line was taken for this long, silences and timeouts included. `None`: by somebody else's bytes.
     Busy { client: Option<Arc<Client>>, duration: Duration },
     /// A slave went offline or came back.
-    Health { address: u8, online: bool },
+    Health { address: Address, online: bool },
     /// With `echo = "auto"`, the traffic showed whether the adapter hears itself.
     EchoLearned(bool),
     /// Each request that a bus was given finishes exactly once.
@@ -29,7 +30,7 @@ pub enum Event {
 #[derive(Clone, Debug)]
 pub struct Sent {
     pub client: Arc<Client>,
-    pub address: u8,
+    pub address: Address,
     pub pdu: Bytes,
     pub raw: Bytes,
     pub is_broadcast: bool,
@@ -39,7 +40,7 @@ pub struct Sent {
 #[derive(Clone, Debug)]
 pub struct AttemptEnded {
     pub client: Arc<Client>,
-    pub address: u8,
+    pub address: Address,
     pub request: Bytes,
     pub end: AttemptEnd,
     /// How long the line had been silent before the request.
@@ -64,30 +65,30 @@ pub enum AttemptEnd {
 pub enum Heard {
     /// The reply that ended the attempt.
     Reply {
-        address: u8,
+        address: Address,
     },
     /// The reply to an attempt that had been given up; it began about `after` the end of its request.
     Late {
-        address: u8,
+        address: Address,
         after: Duration,
     },
     /// The adapter's copy of our own frame.
     Echo,
     /// An intact frame of the awaited address and function that does not fit the request. `lenient` would pass it.
     Mismatch {
-        address: u8,
+        address: Address,
     },
     /// An intact request that is not ours: there is another master.
     ForeignRequest {
-        address: u8,
+        address: Address,
     },
     /// An intact reply that nobody here waits for: a duplicate, or one to another master.
     ForeignReply {
-        address: u8,
+        address: Address,
     },
     /// The address, function and length of an awaited reply, with a wrong checksum.
     Damaged {
-        address: u8,
+        address: Address,
     },
     Noise,
 }

@@ -3,6 +3,7 @@
 //! Each connection has a virtual clock that runs while it is served, slower the greater its weight. The one whose
 //! next request would finish first by its clock goes next, so a short request overtakes a row of long ones.
 
+use super::request::ClientId;
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
@@ -11,13 +12,13 @@ const LONGEST_PENALTY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub(super) struct Fairness {
-    shares: HashMap<u64, Share>,
+    shares: HashMap<ClientId, Share>,
     /// Virtual nanoseconds: the clock of a connection that had always had exactly its share.
     now: u64,
     /// Of those that wait: the sum of weights, (clock at finish, position, connection) and (clock, connection).
     weights: u64,
-    by_finish: BTreeSet<(u64, u64, u64)>,
-    by_clock: BTreeSet<(u64, u64)>,
+    by_finish: BTreeSet<(u64, u64, ClientId)>,
+    by_clock: BTreeSet<(u64, ClientId)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -38,7 +39,7 @@ pub(super) struct Next {
 }
 
 impl Fairness {
-    pub fn set_next(&mut self, client: u64, next: Option<Next>) {
+    pub fn set_next(&mut self, client: ClientId, next: Option<Next>) {
         self.shares.entry(client).or_insert(Share { weight: 1, clock: 0, owed: 0, next: None });
         let now = self.now;
         self.change(client, |share| {
@@ -52,18 +53,18 @@ impl Fairness {
     }
 
     /// Of a connection that has nothing waiting.
-    pub fn forget(&mut self, client: u64) {
+    pub fn forget(&mut self, client: ClientId) {
         self.shares.remove(&client);
     }
 
     /// The waiting connections, the most deserving first.
-    pub fn order(&self) -> impl Iterator<Item = u64> {
+    pub fn order(&self) -> impl Iterator<Item = ClientId> {
         self.by_finish.iter().map(|(_, _, client)| *client)
     }
 
     /// `chosen` goes next. Those before it could not, and save up nothing for that.
-    pub fn pass_over_to(&mut self, chosen: u64) {
-        let passed: BTreeSet<u64> = self.order().take_while(|client| *client != chosen).collect();
+    pub fn pass_over_to(&mut self, chosen: ClientId) {
+        let passed: BTreeSet<ClientId> = self.order().take_while(|client| *client != chosen).collect();
         let earliest = self.by_clock.iter().find(|(_, client)| !passed.contains(client));
         let now = earliest.map_or(self.now, |(clock, _)| self.now.max(*clock));
         self.now = now;
@@ -73,7 +74,12 @@ impl Fairness {
     }
 
     /// Splits the time that one transaction took among the connections that it served.
-    pub fn charge(&mut self, clients: impl ExactSizeIterator<Item = u64> + Clone, took: Duration, estimate: Duration) {
+    pub fn charge(
+        &mut self,
+        clients: impl ExactSizeIterator<Item = ClientId> + Clone,
+        took: Duration,
+        estimate: Duration,
+    ) {
         let served = clients.clone().filter_map(|client| self.shares.get(&client));
         let (own, resting) = served.fold((0, 0), |(own, resting), share| {
             (own + share.weight, resting + if share.next.is_none() { share.weight } else { 0 })
@@ -94,7 +100,7 @@ impl Fairness {
         }
     }
 
-    fn change(&mut self, client: u64, change: impl FnOnce(&mut Share)) {
+    fn change(&mut self, client: ClientId, change: impl FnOnce(&mut Share)) {
         let Some(share) = self.shares.get_mut(&client) else { return };
         let finish =
             |share: &Share, next: Next| (share.clock + nanos(next.estimate) / share.weight, next.position, client);

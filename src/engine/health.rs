@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use self::reads::Reads;
 use super::queue::{Kind, ReadKey};
-use super::request::Request;
+use super::request::{ClientId, Request};
 use super::settings::SlaveSettings;
+use crate::protocol::Address;
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 /// A try that fails is made up for by this many times its length of other work, or by its own length of idleness.
@@ -20,9 +21,9 @@ const PROBE_BUDGET: u32 = 2;
 
 #[derive(Debug)]
 pub(super) struct Health {
-    slaves: BTreeMap<u8, Slave>,
+    slaves: BTreeMap<Address, Slave>,
     /// The last two different slaves to answer, and when.
-    answers: [Option<(u8, Instant)>; 2],
+    answers: [Option<(Address, Instant)>; 2],
     probe_cost: Duration,
     idle_since: Option<Instant>,
 }
@@ -59,7 +60,7 @@ struct Slave {
     /// Unanswered in a row: reads that were answered before, and all other requests.
     known_timeouts: u32,
     other_timeouts: u32,
-    last_failed_client: Option<u64>,
+    last_failed_client: Option<ClientId>,
     /// For each class: when its next try is due, and the wait before that.
     schedules: [Option<(Instant, Duration)>; 3],
     is_offline: bool,
@@ -138,11 +139,15 @@ impl Health {
     }
 
     /// Brings back the slaves for which `never_offline` now holds, and returns them.
-    pub fn reset_offline(&mut self, never_offline: impl Fn(u8) -> bool) -> Vec<u8> {
+    pub fn reset_offline(&mut self, never_offline: impl Fn(Address) -> bool) -> Vec<Address> {
         let reset = self.slaves.iter().filter(|(address, slave)| slave.is_offline && never_offline(**address));
-        let reset: Vec<u8> = reset.map(|(address, _)| *address).collect();
+        let reset: Vec<Address> = reset.map(|(address, _)| *address).collect();
         self.slaves.retain(|address, _| !reset.contains(address));
         reset
+    }
+
+    pub fn offline_slaves(&self) -> impl Iterator<Item = Address> {
+        self.slaves.iter().filter(|(_, slave)| slave.is_offline).map(|(address, _)| *address)
     }
 
     fn probe_cost_at(&self, now: Instant) -> Duration {
@@ -153,7 +158,7 @@ impl Health {
 
 impl Slave {
     /// `None` if the read is sent as usual.
-    fn class(&self, key: Option<ReadKey>, client: u64, limit: u32) -> Option<ProbeClass> {
+    fn class(&self, key: Option<ReadKey>, client: ClientId, limit: u32) -> Option<ProbeClass> {
         let ignored = self.reads.times_ignored(key);
         if limit == 0 {
             None
@@ -178,7 +183,7 @@ impl Slave {
         key.into_iter().for_each(|key| self.reads.note_answer(key));
     }
 
-    fn record_timeout(&mut self, now: Instant, key: Option<ReadKey>, client: u64, settings: &SlaveSettings) {
+    fn record_timeout(&mut self, now: Instant, key: Option<ReadKey>, client: ClientId, settings: &SlaveSettings) {
         let limit = settings.offline_after;
         let first = FIRST_INTERVAL.min(settings.probe_interval);
         let first = Some((now + first, first));

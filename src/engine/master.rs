@@ -12,7 +12,7 @@ use super::echo::EchoWatch;
 use super::event::{AttemptEnd, Event, Heard};
 use super::missing::{MissingReplies, Origin};
 use super::settings::{BusSettings, SlaveSettings};
-use crate::protocol::{Frame, FrameDecoder, Framing, LineSettings, pdu};
+use crate::protocol::{Address, Frame, FrameDecoder, Framing, LineSettings, pdu};
 
 /// Bytes. It only keeps the arithmetic in range on a line that babbles for days.
 const LONGEST_BURST: usize = 1 << 28;
@@ -22,6 +22,8 @@ pub(super) struct Master {
     pub settings: BusSettings,
     pub missing: MissingReplies,
     pub events: VecDeque<Event>,
+    /// The slaves to which another master may have written, until the bus has emptied their cache.
+    pub maybe_written: Vec<Address>,
     /// A stream of MBAP frames has lost its place, and only a new connection finds it again.
     pub out_of_step: bool,
     decoder: FrameDecoder,
@@ -44,6 +46,7 @@ impl Master {
         Self {
             missing: MissingReplies::default(),
             events: VecDeque::new(),
+            maybe_written: Vec::new(),
             out_of_step: false,
             decoder: FrameDecoder::new(settings.framing),
             echo: EchoWatch::new(settings.echo),
@@ -121,15 +124,15 @@ impl Master {
             .then(|| silent.min((began + self.line.duration(count)).min(self.last_heard) + self.line.delivery_gap()))
     }
 
-    pub fn ready_for(&self, address: u8) -> Instant {
+    pub fn ready_for(&self, address: Address) -> Instant {
         (self.quiet_from() + self.silence_before(address)).max(self.ready_at())
     }
 
     /// t3.5 and the slave's `pause`; before a broadcast, the longest that any slave needs.
-    pub fn silence_before(&self, address: u8) -> Duration {
+    pub fn silence_before(&self, address: Address) -> Duration {
         let needs = |slave: &SlaveSettings| self.t35(slave.line) + slave.pause;
         let own = needs(self.settings.slave(address));
-        match self.is_serial() && address == pdu::BROADCAST {
+        match self.is_serial() && address == Address::BROADCAST {
             true => self.settings.slaves.values().map(needs).fold(own, Duration::max),
             false => own,
         }
@@ -142,10 +145,10 @@ impl Master {
         }
     }
 
-    pub fn begin(&mut self, now: Instant, address: u8, request: Bytes) -> &Attempt {
+    pub fn begin(&mut self, now: Instant, address: Address, request: Bytes) -> &Attempt {
         let (framing, slave) = (self.settings.framing, self.settings.slave(address));
         self.transaction = if self.is_serial() { 0 } else { self.transaction.wrapping_add(1) };
-        let frame = Frame { transaction: self.transaction, address, pdu: request };
+        let frame = Frame { transaction: self.transaction, address: address.0, pdu: request };
         let attempt = Attempt::new(now, framing, frame, slave, now.saturating_duration_since(self.quiet_from()));
         self.line = slave.line;
         self.char_timeout = char_timeout(framing, slave);
@@ -195,7 +198,7 @@ impl Master {
             return;
         }
         let in_time = self.decoder.held().len().saturating_sub(*attempt.overrun.get_or_insert(0));
-        let (address, function) = (attempt.frame.address, attempt.frame.function());
+        let (address, function) = (Address(attempt.frame.address), attempt.frame.function());
         if attempt.is_broadcast {
             self.end(now, AttemptEnd::Void, true);
         } else if !self.decoder.may_hold_reply(address, function, in_time) {
@@ -237,7 +240,7 @@ impl Master {
 
     fn accept(&mut self, heard: Instant, frame: Frame, raw: Bytes) {
         self.sent_until = self.sent_until.min(heard);
-        self.tell(Heard::Reply { address: frame.address }, raw);
+        self.tell(Heard::Reply { address: Address(frame.address) }, raw);
         let response = heard.saturating_duration_since(self.sent_until);
         self.end(heard, AttemptEnd::Answered { reply: frame.pdu, response }, true);
     }
@@ -248,7 +251,7 @@ impl Master {
             self.turnaround_until = attempt.ends + self.settings.turnaround;
         } else {
             self.echo.expect(None);
-            self.missing.add(now, attempt.frame.address, Origin::Us, attempt.missing_reply(had_its_reply));
+            self.missing.add(now, Address(attempt.frame.address), Origin::Us, attempt.missing_reply(had_its_reply));
         }
         self.ended = Some((attempt, end));
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::protocol::{Awaited, Frame, matching, pdu};
+use crate::protocol::{Address, Awaited, Frame, Function, matching, pdu};
 
 /// How long an expired entry is kept, so that a very late reply is still counted as late.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -31,12 +31,12 @@ pub(super) struct MissingReply {
 
 /// At most one for each address, function and origin.
 #[derive(Debug, Default)]
-pub(super) struct MissingReplies(BTreeMap<(u8, u8, Origin), MissingReply>);
+pub(super) struct MissingReplies(BTreeMap<(Address, Function, Origin), MissingReply>);
 
 impl MissingReplies {
     /// Accounts for one more attempt, whose own reply is among the `missing` or not. One that was answered
     /// prolongs the wait too: what it got may have been the earlier reply.
-    pub fn add(&mut self, now: Instant, address: u8, origin: Origin, mut reply: MissingReply) {
+    pub fn add(&mut self, now: Instant, address: Address, origin: Origin, mut reply: MissingReply) {
         let key = (address, pdu::function(&reply.request), origin);
         if let Some(earlier) = self.0.remove(&key).filter(|earlier| earlier.until > now.min(reply.asked)) {
             reply.count = reply.count.saturating_add(earlier.count);
@@ -50,45 +50,50 @@ impl MissingReplies {
     }
 
     /// Until when this request has to wait.
-    pub fn hold(&self, now: Instant, address: u8, request: &[u8]) -> Option<Instant> {
+    pub fn hold(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant> {
         let ours = self.active(now, address, pdu::function(request), Origin::Us);
         let ours = ours.filter(|reply| !(reply.repeatable && reply.request == request));
         let theirs = self.active(now, address, pdu::function(request), Origin::AnotherMaster);
         ours.into_iter().chain(theirs).map(|reply| reply.until).max()
     }
 
-    pub fn active(&self, now: Instant, address: u8, function: u8, origin: Origin) -> Option<&MissingReply> {
+    pub fn active(&self, now: Instant, address: Address, function: Function, origin: Origin) -> Option<&MissingReply> {
         self.0.get(&(address, function, origin)).filter(|reply| reply.until > now)
     }
 
     /// A request that will be held has come: repeats must not prolong its wait.
-    pub fn note_waiting_request(&mut self, address: u8, request: &[u8]) {
+    pub fn note_waiting_request(&mut self, address: Address, request: &[u8]) {
         if let Some(reply) = self.0.get_mut(&(address, pdu::function(request), Origin::Us)) {
             reply.repeatable &= reply.request == request;
         }
     }
 
     /// A write goes to this slave, or to all: a reply from before it answers no read after it.
-    pub fn note_write(&mut self, address: Option<u8>) {
-        let (first, last) = address.map_or((0, u8::MAX), |address| (address, address));
-        let range = (first, 0, Origin::Us)..=(last, u8::MAX, Origin::AnotherMaster);
+    pub fn note_write(&mut self, address: Option<Address>) {
+        let (first, last) = address.map_or((Address(0), Address(u8::MAX)), |address| (address, address));
+        let range = (first, Function(0), Origin::Us)..=(last, Function(u8::MAX), Origin::AnotherMaster);
         self.0.range_mut(range).for_each(|(_, reply)| reply.repeatable = false);
     }
 
     /// Whether the slave may still be about to run a write.
-    pub fn has_open_write(&self, now: Instant, address: u8) -> bool {
+    pub fn has_open_write(&self, now: Instant, address: Address) -> bool {
         self.of(address).any(|reply| reply.until > now && !pdu::is_read(&reply.request))
     }
 
+    /// When the last of our own missing replies is no longer waited for.
+    pub fn ours_until(&self) -> Option<Instant> {
+        self.0.iter().filter(|((_, _, origin), _)| *origin == Origin::Us).map(|(_, reply)| reply.until).max()
+    }
+
     /// The address and function of each reply that may still come.
-    pub fn awaited_headers(&self, now: Instant) -> impl Iterator<Item = (u8, u8)> {
+    pub fn awaited_headers(&self, now: Instant) -> impl Iterator<Item = (Address, Function)> {
         self.0
             .iter()
             .filter(move |(_, reply)| reply.until > now)
             .map(|((address, function, _), _)| (*address, *function))
     }
 
-    pub fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
+    pub fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
         let reply =
             [Origin::Us, Origin::AnotherMaster].iter().find_map(|origin| self.0.get(&(address, function, *origin)))?;
         Some(Awaited { request: &reply.request, lenient: reply.lenient })
@@ -97,7 +102,7 @@ impl MissingReplies {
     /// Takes `frame` for a missing reply if it is one, and tells whose and when it was asked for. One that both
     /// masters wait for settles neither.
     pub fn settle(&mut self, now: Instant, frame: &Frame) -> Option<(Origin, Instant)> {
-        let key = |origin| (frame.address, frame.function(), origin);
+        let key = |origin| (Address(frame.address), frame.function(), origin);
         let fitting = |origin| {
             self.0.get(&key(origin)).filter(|reply| matching::answers(&reply.request, &frame.pdu, reply.lenient))
         };
@@ -118,7 +123,9 @@ impl MissingReplies {
         Some((origin, asked))
     }
 
-    fn of(&self, address: u8) -> impl Iterator<Item = &MissingReply> {
-        self.0.range((address, 0, Origin::Us)..=(address, u8::MAX, Origin::AnotherMaster)).map(|(_, reply)| reply)
+    fn of(&self, address: Address) -> impl Iterator<Item = &MissingReply> {
+        self.0
+            .range((address, Function(0), Origin::Us)..=(address, Function(u8::MAX), Origin::AnotherMaster))
+            .map(|(_, reply)| reply)
     }
 }

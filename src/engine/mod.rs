@@ -22,5 +22,5 @@ pub use client::{
 };
 pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
 pub use ranges::Ranges;
-pub use request::{Client, Outcome, Request};
+pub use request::{Client, ClientId, Outcome, Request, RequestId};
 pub use settings::{BusSettings, CharTimeout, Echo, SlaveSettings};

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use super::fairness::{Fairness, Next};
-use super::request::Request;
-use crate::protocol::pdu;
+use super::request::{ClientId, Request};
+use crate::protocol::{Address, ReadRange, pdu};
 
 /// Beyond this, only a connection with nothing waiting is let in.
 const CROWDED: usize = 1024;
@@ -16,7 +16,10 @@ const FULL: usize = 4096;
 
 /// An address, a function, a start and a quantity. Those of one address lie together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ReadKey(pub u8, pub [u8; 5]);
+pub(super) struct ReadKey {
+    pub address: Address,
+    pub range: ReadRange,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -28,10 +31,10 @@ pub(super) enum Kind {
 
 impl Kind {
     pub fn of(request: &Request, is_serial: bool) -> Self {
-        if is_serial && request.address == pdu::BROADCAST {
+        if is_serial && request.address == Address::BROADCAST {
             Self::Broadcast
         } else if pdu::is_read(&request.pdu) {
-            Self::Read(request.pdu[..].try_into().ok().map(|read| ReadKey(request.address, read)))
+            Self::Read(ReadRange::of(&request.pdu).map(|range| ReadKey { address: request.address, range }))
         } else {
             Self::Write
         }
@@ -47,7 +50,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub fn reaches(&self, address: u8) -> bool {
+    pub fn reaches(&self, address: Address) -> bool {
         self.kind == Kind::Broadcast || self.request.address == address
     }
 }
@@ -58,10 +61,10 @@ pub(super) struct Queue {
     pub fairness: Fairness,
     entries: BTreeMap<u64, Entry>,
     arrivals: u64,
-    connections: HashMap<u64, Connection>,
+    connections: HashMap<ClientId, Connection>,
     deadlines: BTreeSet<(Instant, u64)>,
     reads: BTreeSet<(ReadKey, u64)>,
-    writes: BTreeSet<(u8, u64)>,
+    writes: BTreeSet<(Address, u64)>,
     broadcasts: BTreeSet<u64>,
     writes_and_broadcasts: BTreeSet<u64>,
 }
@@ -77,7 +80,7 @@ impl Queue {
         self.entries.len()
     }
 
-    pub fn has_room_for(&self, client: u64) -> bool {
+    pub fn has_room_for(&self, client: ClientId) -> bool {
         self.len() < if self.of(client).next().is_some() { CROWDED } else { FULL }
     }
 
@@ -103,7 +106,7 @@ impl Queue {
     }
 
     /// Forgets a connection, once the broadcasts that it leaves behind have gone.
-    pub fn leave(&mut self, client: u64) {
+    pub fn leave(&mut self, client: ClientId) {
         if let Some(connection) = self.connections.get_mut(&client) {
             connection.has_left = true;
             self.update_turn(client);
@@ -114,7 +117,7 @@ impl Queue {
         self.entries.iter().map(|(position, entry)| (*position, entry))
     }
 
-    pub fn of(&self, client: u64) -> impl Iterator<Item = (u64, &Entry)> {
+    pub fn of(&self, client: ClientId) -> impl Iterator<Item = (u64, &Entry)> {
         let positions = self.connections.get(&client).map_or(&[][..], |connection| &connection.positions);
         positions.iter().filter_map(|position| Some((*position, self.entries.get(position)?)))
     }
@@ -142,7 +145,7 @@ impl Queue {
         others.filter(|other| self.entries.get(other).is_some_and(|entry| self.is_free(*other, entry))).collect()
     }
 
-    pub fn has_write_to(&self, address: u8) -> bool {
+    pub fn has_write_to(&self, address: Address) -> bool {
         self.first_write_to(address).is_some()
     }
 
@@ -156,12 +159,12 @@ impl Queue {
         }
     }
 
-    fn first_write_to(&self, address: u8) -> Option<u64> {
+    fn first_write_to(&self, address: Address) -> Option<u64> {
         let own = self.writes.range((address, 0)..=(address, u64::MAX)).next().map(|(_, position)| *position);
         own.into_iter().chain(self.broadcasts.first().copied()).min()
     }
 
-    fn update_turn(&mut self, client: u64) {
+    fn update_turn(&mut self, client: ClientId) {
         let oldest = self.of(client).next();
         let next =
             oldest.map(|(position, entry)| Next { position, estimate: entry.estimate, weight: entry.request.weight });

@@ -8,12 +8,20 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use crate::protocol::pdu::{self, ExceptionCode};
+use crate::protocol::{Address, Unit};
+
+/// Never used twice in one process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+/// Tells a request from its client's other requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
 
 /// One connection, one UDP source, or the master on a serial listener.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Client {
-    /// Never used twice in one process.
-    pub id: u64,
+    pub id: ClientId,
     pub listener: Arc<str>,
     /// `None` on a serial listener. An IPv4 client of a dual-stack socket has its IPv4 address here.
     pub address: Option<SocketAddr>,
@@ -34,12 +42,11 @@ impl fmt::Display for Client {
 #[derive(Clone, Debug)]
 pub struct Request {
     pub client: Arc<Client>,
-    /// Tells it from the client's other requests.
-    pub id: u64,
+    pub id: RequestId,
     /// The id that the client used, after aliases.
-    pub unit: u8,
+    pub unit: Unit,
     /// On an RTU or ASCII bus, 0 is a broadcast.
-    pub address: u8,
+    pub address: Address,
     pub pdu: Bytes,
     pub weight: u32,
     pub arrived: Instant,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::protocol::{Framing, LineSettings};
+use crate::protocol::{Address, Framing, LineSettings};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BusSettings {
@@ -12,7 +12,7 @@ pub struct BusSettings {
     pub echo: Echo,
     /// For every address that is not in `slaves`.
     pub defaults: SlaveSettings,
-    pub slaves: BTreeMap<u8, SlaveSettings>,
+    pub slaves: BTreeMap<Address, SlaveSettings>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ impl BusSettings {
         Self { framing, turnaround: Duration::from_millis(100), echo: Echo::Auto, defaults, slaves: BTreeMap::new() }
     }
 
-    pub fn slave(&self, address: u8) -> &SlaveSettings {
+    pub fn slave(&self, address: Address) -> &SlaveSettings {
         self.slaves.get(&address).unwrap_or(&self.defaults)
     }
 }

@@ -13,7 +13,7 @@ pub fn request(listener: &Listener, bus: Option<&str>, finished: &Finished) {
     if !listener.audit || (finished.outcome != Outcome::Denied && access::changes_nothing(&request.pdu)) {
         return;
     }
-    let (name, unit, function) = (&*listener.name, request.unit, request.pdu.first().copied().unwrap_or(0));
+    let (name, unit, function) = (&*listener.name, request.unit.0, request.pdu.first().copied().unwrap_or(0));
     let touched = access::touched(&request.pdu);
     let exception = finished.reply.as_deref().and_then(pdu::exception_code);
     let range: Option<&RangeInclusive<u32>> = touched.written.as_ref().or(touched.read.as_ref());
@@ -27,7 +27,7 @@ pub fn request(listener: &Listener, bus: Option<&str>, finished: &Finished) {
         role = client.role.as_deref(),
         unit,
         bus,
-        slave = bus.map(|_| request.address),
+        slave = bus.map(|_| request.address.0),
         function,
         first = range.map(RangeInclusive::start),
         last = range.map(RangeInclusive::end),

@@ -13,7 +13,7 @@ use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
 use crate::config::Listener;
 use crate::engine::{AttemptEnd, Broadcast, BusSettings, Client, Event, Heard, Outcome};
-use crate::protocol::{Framing, LineSettings};
+use crate::protocol::{Address, Framing, LineSettings};
 
 /// The handle through which the task of a bus reports.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ pub(super) struct BusState {
     /// What it is open to, or why it is not.
     pub link: Result<String, String>,
     pub queue_depth: usize,
-    pub offline: BTreeSet<u8>,
+    pub offline: BTreeSet<Address>,
     pub counters: BusCounters,
     pub listeners: Vec<BusListener>,
 }

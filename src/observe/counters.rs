@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::engine::{AttemptEnd, BusSettings, Event, Finished, Heard, Outcome, Source};
-use crate::protocol::{Framing, pdu};
+use crate::protocol::{Address, Framing, pdu};
 
 /// The upper bounds of every histogram, in microseconds.
 pub const BUCKETS: [u64; 13] = [
@@ -67,7 +67,7 @@ pub struct BusCounters {
     pub stray_frames: [u64; 5],
     /// In the order of [`UART_KINDS`].
     pub uart_errors: [u64; 3],
-    pub slaves: BTreeMap<u8, SlaveCounters>,
+    pub slaves: BTreeMap<Address, SlaveCounters>,
 }
 
 pub const STRAY_KINDS: [&str; 5] = ["echo", "mismatch", "foreign_request", "foreign_reply", "damaged"];
@@ -114,12 +114,12 @@ impl BusCounters {
         }
         self.shared_reads += u64::from(finished.source == Source::Shared);
         self.cache_hits += u64::from(finished.source == Source::Cache);
-        if finished.request.address != pdu::BROADCAST || settings.framing == Framing::Mbap {
+        if finished.request.address != Address::BROADCAST || settings.framing == Framing::Mbap {
             self.asked(now, finished.request.address, settings);
         }
     }
 
-    fn asked(&mut self, now: Instant, address: u8, settings: &BusSettings) -> &mut SlaveCounters {
+    fn asked(&mut self, now: Instant, address: Address, settings: &BusSettings) -> &mut SlaveCounters {
         let slave = self.slaves.entry(address).or_default();
         // It starts afresh whether or not a scrape happened to see it gone.
         if slave.is_stale(now) && !settings.slaves.contains_key(&address) {

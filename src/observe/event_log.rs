@@ -8,7 +8,7 @@ use super::log::{bus_span, listener_span, repeated_in};
 use super::text::{Millis, SlaveName};
 use crate::config::Listener;
 use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome};
-use crate::protocol::{Hex, pdu};
+use crate::protocol::{Address, Hex, Unit, pdu};
 
 /// Logs a bus's warning once for each key, and sums up its repeats.
 macro_rules! bus_fault {
@@ -75,7 +75,7 @@ struct EventLogger<'a> {
 }
 
 impl EventLogger<'_> {
-    fn slave(&self, address: u8) -> SlaveName<'_> {
+    fn slave(&self, address: Address) -> SlaveName<'_> {
         SlaveName(address, self.settings.slave(address).name.as_deref())
     }
 
@@ -142,7 +142,7 @@ impl EventLogger<'_> {
         }
     }
 
-    fn health(&self, address: u8, online: bool) {
+    fn health(&self, address: Address, online: bool) {
         let (bus, slave) = (self.bus, self.slave(address));
         if online {
             repeated_in(|| bus_span(bus), Level::INFO, (bus, address), format_args!("{slave} is online again"));
@@ -220,14 +220,14 @@ impl fmt::Display for RequestSummary<'_> {
 /// Why a unit has no route, and what to set.
 pub struct NoRoute<'a> {
     pub listener: &'a Listener,
-    pub unit: u8,
+    pub unit: Unit,
     pub is_read: bool,
 }
 
 impl fmt::Display for NoRoute<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, unit) = (&self.listener.name, self.unit);
-        let why = match unit {
+        let why = match unit.0 {
             255 => "Unit 255 means \"the device itself\" to many clients, and a gateway has many devices.",
             0 if self.is_read => "Unit 0 is the broadcast address, which no slave answers.",
             0 if self.listener.routes.broadcast == Broadcast::Off => {

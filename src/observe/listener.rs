@@ -14,7 +14,7 @@ use super::traffic::Traffic;
 use super::{audit, event_log, lock};
 use crate::config::{Config, ListenOn, Listener};
 use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
-use crate::protocol::pdu;
+use crate::protocol::{Unit, pdu};
 
 /// The `reason` labels, in the order of the variants.
 pub(super) const CLOSED: [&str; 7] = ["client", "error", "idle", "evicted", "protocol", "reload", "shutdown"];
@@ -30,7 +30,7 @@ struct Recorder {
     connections: BTreeMap<Host, u64>,
     refusals: Hosts<()>,
     /// By unit, and by whether the request was a read.
-    unrouted: Hosts<(u8, bool)>,
+    unrouted: Hosts<(Unit, bool)>,
     finding_log: FindingLog,
     traffic: Traffic,
 }

@@ -13,6 +13,7 @@ use super::listener::{CLOSED, ListenerState, REFUSED};
 use super::observer::Snapshot;
 use super::{log, process};
 use crate::config::text::Printable;
+use crate::protocol::Address;
 
 /// How to find the series of one family.
 enum Series {
@@ -158,7 +159,7 @@ impl Series {
     }
 }
 
-fn slaves(all: &Snapshot) -> impl Iterator<Item = (&BusState, &u8, &SlaveCounters)> {
+fn slaves(all: &Snapshot) -> impl Iterator<Item = (&BusState, &Address, &SlaveCounters)> {
     all.buses.iter().flat_map(|bus| bus.counters.slaves.iter().map(move |(address, slave)| (bus, address, slave)))
 }
 

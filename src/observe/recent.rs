@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::window::Window;
 use crate::engine::{AttemptEnd, AttemptEnded, BusSettings, Event, Heard, Outcome};
-use crate::protocol::{Framing, pdu};
+use crate::protocol::{Address, Framing, pdu};
 
 /// Attempts are counted apart by the silence that came before them: below each of these, and above the last.
 pub const SILENCES: [Duration; 5] = {
@@ -18,7 +18,7 @@ pub const SILENCES: [Duration; 5] = {
 #[derive(Clone, Default)]
 pub struct Recent {
     pub line: Option<Window<LineTally>>,
-    pub slaves: BTreeMap<u8, Box<RecentSlave>>,
+    pub slaves: BTreeMap<Address, Box<RecentSlave>>,
     /// The attempts since any slave was last heard, and how many of them brought back garbage.
     pub unanswered: Ratio,
 }
@@ -149,7 +149,7 @@ impl Recent {
     }
 
     /// `after` runs from the last attempt. But if a retry has two replies, the first of them was the slow one.
-    fn came_late(&mut self, now: Instant, address: u8, wire_time: Duration, after: Duration) {
+    fn came_late(&mut self, now: Instant, address: Address, wire_time: Duration, after: Duration) {
         let first_reply = self.slave(now, address).replied(now, wire_time);
         let tally = self.was_heard(now, address);
         tally.late += 1;
@@ -157,14 +157,14 @@ impl Recent {
     }
 
     /// An intact frame of a slave shows that the wiring and the line settings are right.
-    fn was_heard(&mut self, now: Instant, address: u8) -> &mut SlaveTally {
+    fn was_heard(&mut self, now: Instant, address: Address) -> &mut SlaveTally {
         self.unanswered = Ratio::default();
         let slave = self.slave(now, address);
         slave.missed_in_a_row = 0;
         slave.window.at(now)
     }
 
-    fn slave(&mut self, now: Instant, address: u8) -> &mut RecentSlave {
+    fn slave(&mut self, now: Instant, address: Address) -> &mut RecentSlave {
         let new = || RecentSlave {
             window: Window::new(now),
             missed_in_a_row: 0,

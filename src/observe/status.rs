@@ -14,7 +14,7 @@ use super::listener::ListenerState;
 use super::recent::SlaveTally;
 use super::traffic::Line;
 use crate::config::ListenOn;
-use crate::protocol::Framing;
+use crate::protocol::{Address, Framing};
 
 /// Counts cover the last `window_seconds`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,7 +104,7 @@ impl BusStatus {
 }
 
 impl SlaveStatus {
-    fn new(bus: BusView<'_>, address: u8, now: Instant) -> Self {
+    fn new(bus: BusView<'_>, address: Address, now: Instant) -> Self {
         let recent = bus.recent.slaves.get(&address);
         let tally: SlaveTally = recent.map(|slave| slave.window.total(now)).unwrap_or_default();
         let timeouts = tally.timeouts();
@@ -117,7 +117,7 @@ impl SlaveStatus {
         };
         let mean = tally.response_sum.checked_div(tally.answered);
         Self {
-            address,
+            address: address.0,
             name: bus.state.settings.slave(address).name.clone(),
             health: health.into(),
             attempts: timeouts.of,

@@ -1,5 +1,6 @@
 //! Text for people.
 
+use crate::protocol::Address;
 use std::fmt::{self, Display};
 use std::time::Duration;
 
@@ -25,7 +26,7 @@ impl Display for Count {
 }
 
 /// `slave 7`, or `slave 7 (boiler)`.
-pub struct SlaveName<'a>(pub u8, pub Option<&'a str>);
+pub struct SlaveName<'a>(pub Address, pub Option<&'a str>);
 
 impl Display for SlaveName<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

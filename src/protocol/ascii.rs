@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::address::Address;
 use super::checksum::lrc;
 use super::decoder::{Context, Decoded, Side};
 use super::frame::{Frame, Framing};
@@ -38,7 +39,7 @@ fn classify(raw: &[u8], context: &impl Context) -> Decoded {
     }
     let frame = Frame { transaction: 0, address: body[0], pdu: Bytes::copy_from_slice(&body[1..body.len() - 1]) };
     let fits = |rule: fn(&[u8]) -> Size| rule(&frame.pdu) == Size::Exact(frame.pdu.len());
-    let awaited = context.awaited(frame.address, frame.function()).is_some();
+    let awaited = context.awaited(Address(frame.address), frame.function()).is_some();
     let side = match (fits(size::of_request), fits(size::of_reply)) {
         (true, false) => Side::Request,
         (false, true) => Side::Reply,
@@ -51,6 +52,7 @@ fn classify(raw: &[u8], context: &impl Context) -> Decoded {
 fn damage(raw: &[u8], context: &impl Context) -> Decoded {
     let body = decode_start(&raw[1..]);
     let [address, code, ..] = body[..] else { return Decoded::noise(raw) };
+    let address = Address(address);
     let function = pdu::function(&[code]);
     let Some(awaited) = context.awaited(address, function) else { return Decoded::noise(raw) };
     let claimed = match size::of_reply(&body[1..]) {

@@ -2,14 +2,16 @@
 
 use bytes::Bytes;
 
+use super::address::Address;
 use super::frame::{Frame, Framing};
+use super::function::Function;
 use super::size::{self, Size};
 use super::{ascii, mbap, pdu, rtu};
 
 /// What the owner of a [`FrameDecoder`] knows about the frames that may come. RTU cannot be cut reliably without it.
 pub trait Context {
     /// The open request to this address with this function, if there is one.
-    fn awaited(&self, _address: u8, _function: u8) -> Option<Awaited<'_>> {
+    fn awaited(&self, _address: Address, _function: Function) -> Option<Awaited<'_>> {
         None
     }
 
@@ -53,12 +55,12 @@ impl Context for Replies {}
 
 /// The context of a master with one open request.
 pub struct ReplyTo<'a> {
-    pub address: u8,
+    pub address: Address,
     pub awaited: Awaited<'a>,
 }
 
 impl Context for ReplyTo<'_> {
-    fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
         (address == self.address && function == pdu::function(self.awaited.request)).then_some(self.awaited)
     }
 }
@@ -80,14 +82,14 @@ pub enum Decoded {
     },
     /// The address, function and length of an awaited reply, with a wrong checksum.
     Damaged {
-        address: u8,
-        function: u8,
+        address: Address,
+        function: Function,
         raw: Bytes,
     },
     Noise {
         raw: Bytes,
         /// The address and function of an awaited reply that may be in here, damaged, with no certain end.
-        suspect: Option<(u8, u8)>,
+        suspect: Option<(Address, Function)>,
     },
     /// An MBAP header with an impossible length. Nothing tells where the stream's next frame begins.
     OutOfStep(Bytes),
@@ -148,7 +150,7 @@ impl FrameDecoder {
     }
 
     /// Whether a reply of this address and function may begin in the first `within` bytes held.
-    pub fn may_hold_reply(&self, address: u8, function: u8, within: usize) -> bool {
+    pub fn may_hold_reply(&self, address: Address, function: Function, within: usize) -> bool {
         let held = self.buffer.len().min(within);
         match self.framing {
             Framing::Mbap => held > 0,
@@ -158,18 +160,18 @@ impl FrameDecoder {
     }
 
     /// Whether each such reply has had its whole length, and further bytes after it.
-    pub fn is_past_reply(&self, address: u8, function: u8, within: usize) -> bool {
+    pub fn is_past_reply(&self, address: Address, function: Function, within: usize) -> bool {
         let is_past = |start: &[u8]| matches!(size::of_reply(&start[1..]), Size::Exact(size) if self.framing.frame_size(size) < start.len());
         self.framing == Framing::Rtu && self.rtu_starts(address, function, within).all(is_past)
     }
 
-    fn rtu_starts(&self, address: u8, function: u8, within: usize) -> impl Iterator<Item = &[u8]> {
+    fn rtu_starts(&self, address: Address, function: Function, within: usize) -> impl Iterator<Item = &[u8]> {
         let starts = (0..self.buffer.len().min(within)).map(|start| &self.buffer[start..]);
         starts.filter(move |start| may_begin(start, address, function))
     }
 }
 
-fn may_begin(bytes: &[u8], address: u8, function: u8) -> bool {
-    bytes.first().is_none_or(|first| *first == address)
+fn may_begin(bytes: &[u8], address: Address, function: Function) -> bool {
+    bytes.first().is_none_or(|first| *first == address.0)
         && bytes.get(1).is_none_or(|second| pdu::function(&[*second]) == function)
 }

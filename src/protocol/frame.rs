@@ -5,6 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 
 use super::checksum::{crc16, lrc};
+use super::function::Function;
 use super::line::CharFormat;
 use super::pdu::LONGEST_REPLY;
 
@@ -20,14 +21,14 @@ pub enum Framing {
 pub struct Frame {
     /// 0 in the framings that have none.
     pub transaction: u16,
-    /// A unit id on the client's side, a slave address on a bus.
+    /// The byte on the wire: a unit id on the client's side, a slave's address on a bus.
     pub address: u8,
     /// Never empty in a frame that was decoded.
     pub pdu: Bytes,
 }
 
 impl Frame {
-    pub fn function(&self) -> u8 {
+    pub fn function(&self) -> Function {
         super::pdu::function(&self.pdu)
     }
 }

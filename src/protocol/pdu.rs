@@ -3,23 +3,23 @@
 use bytes::Bytes;
 pub use tokio_modbus::ExceptionCode;
 
+use super::function::Function;
+
 /// The longest PDU (Application 4.1).
 pub const LONGEST: usize = 253;
 /// The longest that a `lenient` slave may send: function, a byte count of 0, and 256 bytes.
 pub const LONGEST_REPLY: usize = 258;
 /// Set in the function code of an exception (Application 7).
 pub const EXCEPTION_FLAG: u8 = 0x80;
-/// The address that every serial slave obeys and none answers (Serial 2.2).
-pub const BROADCAST: u8 = 0;
 
 /// The function that a request asks for, or that a reply or an exception answers.
-pub fn function(pdu: &[u8]) -> u8 {
-    pdu.first().map_or(0, |code| code & !EXCEPTION_FLAG)
+pub fn function(pdu: &[u8]) -> Function {
+    Function(pdu.first().map_or(0, |code| code & !EXCEPTION_FLAG))
 }
 
 /// FC 1 to 4. Everything else is treated as a write: never repeated, shared or cached.
 pub fn is_read(pdu: &[u8]) -> bool {
-    matches!(pdu.first(), Some(1..=4))
+    pdu.first().is_some_and(|code| Function(*code).is_read())
 }
 
 /// FC8/4, Force Listen Only Mode, has no reply (Application 6.8.1).
@@ -28,7 +28,7 @@ pub fn has_no_reply(request: &[u8]) -> bool {
 }
 
 pub fn exception(request: &[u8], code: ExceptionCode) -> Bytes {
-    Bytes::copy_from_slice(&[function(request) | EXCEPTION_FLAG, code.into()])
+    Bytes::copy_from_slice(&[function(request).0 | EXCEPTION_FLAG, code.into()])
 }
 
 pub fn exception_code(reply: &[u8]) -> Option<u8> {
@@ -64,7 +64,7 @@ pub fn is_consistent(request: &[u8]) -> bool {
         Size::Open => true,
         Size::NeedMore => false,
         Size::Exact(size) if size != request.len() => false,
-        Size::Exact(_) => match function(request) {
+        Size::Exact(_) => match function(request).0 {
             15 => counted(3, |coils| coils.div_ceil(8)),
             16 => counted(3, |registers| registers * 2),
             23 => counted(7, |registers| registers * 2),

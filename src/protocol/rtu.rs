@@ -5,10 +5,12 @@
 
 use bytes::Bytes;
 
+use super::address::Address;
 use super::checksum::{crc16, running_crc16};
 use super::decoder::{Awaited, Context, Decoded, Side};
 use super::frame::{Frame, Framing};
-use super::pdu::{self, BROADCAST, EXCEPTION_FLAG, LONGEST_REPLY};
+use super::function::Function;
+use super::pdu::{self, EXCEPTION_FLAG, LONGEST_REPLY};
 use super::size::{self, Size};
 
 /// Address and CRC.
@@ -40,7 +42,7 @@ impl RtuDecoder {
     pub(super) fn decode(&mut self, buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {
         let (mut skipped, mut suspect) = (0, None);
         while let Some(rest) = buffer.get(skipped..).filter(|rest| !rest.is_empty()) {
-            let header = || (rest[0], pdu::function(&rest[1..]));
+            let header = || (Address(rest[0]), pdu::function(&rest[1..]));
             match self.judge(rest, context, ended) {
                 Verdict::Skip { payload, suspect: is_suspect } => {
                     suspect = suspect.or_else(|| is_suspect.then(header));
@@ -68,7 +70,7 @@ impl RtuDecoder {
         let [address, code, ..] = *bytes else {
             return if ended { Verdict::Skip { payload: 0, suspect: false } } else { Verdict::Wait };
         };
-        let awaited = context.awaited(address, pdu::function(&[code]));
+        let awaited = context.awaited(Address(address), pdu::function(&[code]));
         let longest = Framing::Rtu.longest_frame();
         let (mut payload, mut suspect, mut damaged) = (0, false, false);
         for guess in guesses(bytes, awaited, context).into_iter().flatten() {
@@ -116,12 +118,12 @@ impl RtuDecoder {
 
 /// The sizes that a frame at the start of `bytes` could have, likeliest first.
 fn guesses(bytes: &[u8], awaited: Option<Awaited<'_>>, context: &impl Context) -> [Option<Guess>; 7] {
-    let (address, pdu) = (bytes[0], &bytes[1..]);
+    let (address, pdu) = (Address(bytes[0]), &bytes[1..]);
     let other = |size, side| Some(Guess { size, side, awaited: false });
     let sent = context.sent().filter(|sent| sent.raw.iter().zip(bytes).all(|(ours, heard)| ours == heard));
     let copy = sent.and_then(|sent| other(Size::Exact(sent.raw.len().saturating_sub(OVERHEAD)), Side::Request));
     let request = other(size::of_request(pdu), Side::Request).filter(|_| pdu[0] & EXCEPTION_FLAG == 0);
-    let reply = other(size::of_reply(pdu), Side::Reply).filter(|_| address != BROADCAST);
+    let reply = other(size::of_reply(pdu), Side::Reply).filter(|_| address != Address::BROADCAST);
 
     if let Some(awaited) = awaited {
         let [first, claimed, whole] = awaited_guesses(pdu, awaited);
@@ -130,12 +132,12 @@ fn guesses(bytes: &[u8], awaited: Option<Awaited<'_>>, context: &impl Context) -
         let copy_first = sent.is_some_and(|sent| sent.echo_due || !reply_is_longer(sent.raw));
         let bent = other(Size::Open, Side::Reply).filter(|_| pdu[0] & EXCEPTION_FLAG == 0);
         [copy.filter(|_| copy_first), Some(first), Some(claimed), copy, request, Some(whole), bent]
-    } else if pdu::function(pdu) == 0 {
+    } else if pdu::function(pdu) == Function(0) {
         [None; 7]
     } else if context.expects_requests() {
         let bent = other(Size::Open, Side::Request).filter(|_| request.is_some());
         [copy, request, reply, bent, None, None, None]
-    } else if address == 0xFF || (address == BROADCAST && !matches!(pdu[0], 5 | 6 | 15 | 16)) {
+    } else if address == Address(0xFF) || (address == Address::BROADCAST && !Function(pdu[0]).is_plain_write()) {
         [copy, None, None, None, None, None, None]
     } else {
         [copy, reply, request, None, None, None, None]

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::slave::Slave;
-use crate::protocol::pdu::{self, BROADCAST};
+use crate::protocol::{Address, pdu};
 use crate::protocol::{Frame, Framing};
 
 /// What an unbiased line might pick up as a driver switches on.
@@ -51,7 +51,7 @@ impl Plant {
         let uptime = now.saturating_duration_since(self.began);
         let hears = |state: &SlaveState| !state.slave.faults.dead && silence >= state.slave.faults.pause;
         let mut slaves = self.slaves();
-        if request.address == BROADCAST && !slaves.contains_key(&BROADCAST) {
+        if request.address == Address::BROADCAST.0 && !slaves.contains_key(&Address::BROADCAST.0) {
             for (address, state) in slaves.iter_mut().filter(|(_, state)| hears(state)) {
                 state.slave.run(*address, &request.pdu, uptime);
             }
@@ -145,9 +145,12 @@ mod tests {
             let plant = plant(Faults { noise_every: 1, damage_every: 1, ..Faults::default() });
             let mut decoder = FrameDecoder::new(framing);
             decoder.push(&ask(&plant, framing, 1, READ).unwrap().raw);
-            let context = ReplyTo { address: 1, awaited: Awaited { request: READ, lenient: false } };
+            let context = ReplyTo { address: Address(1), awaited: Awaited { request: READ, lenient: false } };
             let items: Vec<Decoded> = std::iter::from_fn(|| decoder.next(&context, true)).collect();
-            assert!(matches!(items[..], [Decoded::Noise { .. }, Decoded::Damaged { address: 1, .. }]), "{items:?}");
+            assert!(
+                matches!(items[..], [Decoded::Noise { .. }, Decoded::Damaged { address: Address(1), .. }]),
+                "{items:?}"
+            );
         }
     }
 }

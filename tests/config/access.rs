@@ -1,14 +1,15 @@
 //! Access rules, from the file to the verdict on a request.
 
 use modgate::engine::access::{ADDRESSED_FUNCTIONS, changes_nothing, touched};
-use modgate::engine::{Client, Outcome, Route, Routes};
+use modgate::engine::{Client, ClientId, Outcome, Route, Routes};
+use modgate::protocol::Unit;
 
 use crate::{assert_rejects, toml, valid};
 
 const TLS: &str = "tls = { certificate = 'c', key = 'k', ca = 'a' }";
 
 fn client(address: &str, role: Option<&str>) -> Client {
-    Client { id: 1, listener: "plant".into(), address: address.parse().ok(), role: role.map(Into::into) }
+    Client { id: ClientId(1), listener: "plant".into(), address: address.parse().ok(), role: role.map(Into::into) }
 }
 
 /// On a bus of lenient slaves, so that every request reaches the rules.
@@ -17,7 +18,7 @@ fn listener(keys: &str) -> Routes {
 }
 
 fn passes_from(routes: &Routes, client: &Client, id: u8, request: &[u8]) -> bool {
-    match routes.route(client, routes.unit(id), request) {
+    match routes.route(client, routes.unit(Unit(id)), request) {
         Route::To(_) | Route::Broadcast(_) => true,
         Route::Refused(Outcome::Denied, _) => false,
         other => panic!("{request:?} did not reach the rules: {other:?}"),

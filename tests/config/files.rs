@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use modgate::config::{Config, Flags, ListenOn, Sources};
+use modgate::protocol::Address;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -100,7 +101,7 @@ proptest! {
         match Config::from_toml(&String::from_iter(text)) {
             Ok(config) => {
                 let mut targets = config.listeners.iter().flat_map(|listener| listener.routes.targets.values());
-                prop_assert!(targets.all(|target| target.bus < config.buses.len() && target.address != 0));
+                prop_assert!(targets.all(|target| target.bus < config.buses.len() && target.address != Address(0)));
             }
             Err(error) => prop_assert!(error.to_string().contains("configuration"), "no place in: {}", error),
         }

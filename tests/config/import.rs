@@ -1,6 +1,7 @@
 //! `modgate import-mbusd`.
 
 use modgate::config::{Config, Direction, Endpoint, Switch};
+use modgate::protocol::Unit;
 
 use crate::{Ran, modgate, ms, valid};
 
@@ -89,7 +90,7 @@ fn each_file_gets_a_listener_that_reaches_only_its_own_bus() {
     let config = valid(&ran.stdout);
     assert_eq!(config.buses.iter().map(|bus| &*bus.name).collect::<Vec<_>>(), ["main", "main-2", "ttyUSB1"]);
     for (place, listener) in config.listeners.iter().enumerate() {
-        assert_eq!((listener.routes.targets[&1].bus, &listener.routes.broadcast_buses), (place, &vec![place]));
+        assert_eq!((listener.routes.targets[&Unit(1)].bus, &listener.routes.broadcast_buses), (place, &vec![place]));
     }
     assert!(ran.stdout.contains("device = \"/dev/ttyUSB1\"") && ran.stderr.contains("mbusd's systemd unit"));
 }

@@ -1,6 +1,7 @@
 //! Which unit leads to which slave.
 
 use modgate::engine::Routes;
+use modgate::protocol::Unit;
 
 use crate::{BUS, LISTENER, assert_rejects, toml, valid};
 
@@ -12,7 +13,7 @@ fn routes(listener: &str, bus: &str) -> Routes {
 
 /// The bus and the address that each of these ids leads to.
 fn lead<const N: usize>(routes: &Routes, ids: [u8; N]) -> [Option<(usize, u8)>; N] {
-    ids.map(|id| routes.targets.get(&routes.unit(id)).map(|target| (target.bus, target.address)))
+    ids.map(|id| routes.targets.get(&routes.unit(Unit(id))).map(|target| (target.bus, target.address.0)))
 }
 
 fn remote(listener: &str, bus: &str) -> Routes {
@@ -40,7 +41,7 @@ fn an_offset_moves_a_buss_units() {
 fn a_configured_slave_adds_its_unit_to_the_bus() {
     let routes = routes("", "units = '1-2'\n[bus.line1.slave.9]\nlenient = true");
     assert_eq!(
-        routes.targets.iter().map(|(unit, to)| (*unit, to.lenient)).collect::<Vec<_>>(),
+        routes.targets.iter().map(|(unit, to)| (unit.0, to.lenient)).collect::<Vec<_>>(),
         [(1, false), (2, false), (9, true)]
     );
 }

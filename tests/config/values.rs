@@ -2,7 +2,7 @@
 
 use modgate::config::{Direction, Endpoint, ListenOn, LogFormat, Port, Switch, Tls};
 use modgate::engine::{CharTimeout, Echo, SlaveSettings};
-use modgate::protocol::{Framing, LineSettings};
+use modgate::protocol::{Address, Framing, LineSettings};
 
 use crate::{BUS, LISTENER, ms, toml, valid};
 
@@ -20,7 +20,7 @@ fn a_bind_and_a_device_are_enough() {
     assert_eq!((listener.idle_timeout, listener.pipelining, listener.weight, listener.audit), (None, true, 1, false));
     let bus = &config.buses[0].settings;
     assert_eq!((bus.framing, bus.turnaround, bus.echo), (Framing::Rtu, ms(100), Echo::Auto));
-    let slave = bus.slave(1);
+    let slave = bus.slave(Address(1));
     assert_eq!((slave.line, slave.timeout, slave.late_window), (line(19200, "8E1"), ms(500), ms(500)));
     assert_eq!((slave.retries, slave.retry_writes, slave.share_reads, slave.cache), (1, false, true, ms(0)));
 }
@@ -85,10 +85,10 @@ fn a_slave_inherits_what_it_does_not_set() {
         cache: ms(250),
         lenient: true,
     };
-    assert_eq!((settings.slave(1), settings.turnaround, settings.echo), (&defaults, ms(30), Echo::Yes));
+    assert_eq!((settings.slave(Address(1)), settings.turnaround, settings.echo), (&defaults, ms(30), Echo::Yes));
     let (name, char_timeout) = (Some("Kessel Süd".into()), CharTimeout::Fixed(ms(20)));
     assert_eq!(
-        settings.slave(7),
+        settings.slave(Address(7)),
         &SlaveSettings { name, line: line(4800, "8N2"), cache: ms(0), char_timeout, ..defaults }
     );
 }
@@ -97,7 +97,7 @@ fn a_slave_inherits_what_it_does_not_set() {
 fn the_late_window_follows_each_slaves_timeout_unless_it_is_set() {
     let windows = |bus: &str| {
         let config = valid(&toml("", &format!("{bus}\n[bus.line1.slave.7]\ntimeout = '2s'")));
-        [1, 7].map(|address| config.buses[0].settings.slave(address).late_window)
+        [1, 7].map(|address| config.buses[0].settings.slave(Address(address)).late_window)
     };
     assert_eq!(windows("timeout = '300ms'"), [ms(300), ms(2000)]);
     assert_eq!(windows("late_window = '1s'"), [ms(1000), ms(1000)]);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use modgate::config::{Config, Listener};
-use modgate::engine::{Action, Bus, Client, Event, LinkState, Policy, Session, Transmit};
+use modgate::engine::{Action, Bus, Client, ClientId, Event, LinkState, Policy, Session, Transmit};
 use modgate::observe::{BusObserver, Observer};
 use modgate::protocol::Frame;
 
@@ -51,7 +51,12 @@ impl Driver {
     pub fn connect(&mut self, id: u64, listener: &str, may_lose_replies: bool) {
         let place = self.config.listeners.iter().position(|other| *other.name == *listener).unwrap();
         let Listener { name, framing, .. } = &self.config.listeners[place];
-        let client = Client { id, listener: name.clone(), address: Some(([127, 0, 0, 1], 1024).into()), role: None };
+        let client = Client {
+            id: ClientId(id),
+            listener: name.clone(),
+            address: Some(([127, 0, 0, 1], 1024).into()),
+            role: None,
+        };
         self.sessions.insert(id, (place, Session::new(Arc::new(client), *framing, may_lose_replies)));
     }
 
@@ -66,7 +71,7 @@ impl Driver {
     pub fn depart(&mut self, now: Instant, client: u64) {
         self.with_session(now, client, |session, policy| session.handle_departure(now, policy));
         self.sessions.remove(&client);
-        self.buses.iter_mut().for_each(|bus| bus.handle_departure(now, client));
+        self.buses.iter_mut().for_each(|bus| bus.handle_departure(now, ClientId(client)));
     }
 
     /// Does all that is due. The link takes each frame at once.
@@ -86,7 +91,7 @@ impl Driver {
     fn turn(&mut self, now: Instant, place: usize) -> usize {
         let bus = &mut self.buses[place];
         bus.handle_time(now);
-        let frame = bus.poll_transmit(now).inspect(|_| bus.handle_sent(now));
+        let frame = bus.start_attempt(now).inspect(|_| bus.handle_sent(now));
         let wake = bus.next_wake();
         assert!(wake.is_none_or(|wake| wake > now), "the bus spins: {bus:#?}");
         assert!(wake.is_some() || (bus.queue_depth() == 0 && !bus.is_mid_transaction()), "work is left: {bus:#?}");
@@ -94,7 +99,7 @@ impl Driver {
         for event in std::iter::from_fn(|| bus.poll_event()).collect::<Vec<_>>() {
             self.bus_observers[place].record(now, &event);
             if let Event::Finished(finished) = &event {
-                let client = finished.request.client.id;
+                let client = finished.request.client.id.0;
                 self.with_session(now, client, |session, policy| {
                     session.handle_finished(now, finished.clone(), policy)
                 });
@@ -114,7 +119,7 @@ impl Driver {
             match action {
                 Action::Submit { bus, request } => self.buses[bus].handle_request(now, request),
                 Action::Withdraw { id } => {
-                    self.buses.iter_mut().for_each(|bus| bus.handle_withdrawal(now, client, id));
+                    self.buses.iter_mut().for_each(|bus| bus.handle_withdrawal(now, ClientId(client), id));
                 }
                 Action::Refused { bus, finished } => {
                     let bus = bus.map(|bus| &*self.config.buses[bus].name);

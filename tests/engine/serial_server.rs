@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use modgate::engine::{Call, Echo, SerialServer};
-use modgate::protocol::{self, Frame, LineSettings};
+use modgate::protocol::{self, Frame, LineSettings, Unit};
 
 use crate::rig::*;
 
@@ -56,7 +56,7 @@ impl Panel {
     }
 
     fn round(&mut self) {
-        self.calls.extend(std::iter::from_fn(|| self.server.poll_call(self.now, ms(1000), |unit| unit <= OURS)));
+        self.calls.extend(std::iter::from_fn(|| self.server.poll_call(self.now, ms(1000), |unit| unit <= Unit(OURS))));
         self.sent.extend(self.server.poll_transmit(self.now).map(|raw| (self.now, raw.to_vec())));
         assert!(self.server.next_wake().is_none_or(|wake| wake > self.now), "the server spins");
     }

@@ -5,11 +5,11 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use modgate::config::Config;
-use modgate::engine::{Bus, Client, Event, Finished, LinkState, Request, Route};
+use modgate::engine::{Bus, Client, ClientId, Event, Finished, LinkState, Request, RequestId, Route};
 use modgate::observe::http::Server;
 use modgate::observe::log::Logger;
 use modgate::observe::{BusObserver, Observer, Status};
-use modgate::protocol::Framing;
+use modgate::protocol::{Address, Framing, Unit};
 use modgate::sim::{Pacer, Transmission};
 use tracing::subscriber::DefaultGuard;
 
@@ -72,7 +72,7 @@ pub fn config(listener: &str, bus: &str) -> Config {
 /// A connection from the host 10.0.0.`id`.
 pub fn client(id: u8) -> Arc<Client> {
     Arc::new(Client {
-        id: id.into(),
+        id: ClientId(id.into()),
         listener: "plant".into(),
         address: Some(([10, 0, 0, id], 4000).into()),
         role: None,
@@ -126,9 +126,10 @@ impl Plant {
     pub fn send(&mut self, client: &Arc<Client>, unit: u8, pdu: &[u8]) {
         let (listener, now) = (&self.config.listeners[0], self.now);
         self.sequence += 1;
+        let unit = Unit(unit);
         let request = |address| Request {
             client: client.clone(),
-            id: self.sequence,
+            id: RequestId(self.sequence),
             unit,
             address,
             pdu: pdu.to_vec().into(),
@@ -138,9 +139,10 @@ impl Plant {
         };
         let address = match listener.routes.route(client, unit, pdu) {
             Route::To(target) => target.address,
-            Route::Broadcast(_) => 0,
+            Route::Broadcast(_) => Address::BROADCAST,
             Route::Refused(outcome, target) => {
-                let finished = Finished::unsent(now, request(target.map_or(0, |target| target.address)), outcome);
+                let finished =
+                    Finished::unsent(now, request(target.map_or(Address::BROADCAST, |target| target.address)), outcome);
                 return self.observer.listener("plant").finished(now, target.map(|_| "line1"), &finished);
             }
         };
@@ -215,7 +217,7 @@ impl Plant {
             self.last_byte = now;
         }
         self.engine.handle_time(now);
-        if let Some(transmit) = self.engine.poll_transmit(now) {
+        if let Some(transmit) = self.engine.start_attempt(now) {
             self.engine.handle_sent(now);
             let (raw, silence) = (transmit.raw.to_vec(), now.saturating_duration_since(self.last_byte));
             let sending = self.wire_time(&raw);

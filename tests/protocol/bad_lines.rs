@@ -1,7 +1,7 @@
 //! What a master's decoder makes of noise, echo, damage, and bytes that only look like a frame.
 
 use modgate::protocol::checksum::crc16;
-use modgate::protocol::{Decoded, FrameDecoder, Framing, Side};
+use modgate::protocol::{Address, Decoded, FrameDecoder, Framing, Function, Side};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -66,7 +66,8 @@ fn a_reply_that_has_begun_is_told_from_another_slaves() {
     for framing in [Framing::Rtu, Framing::Ascii] {
         let mut decoder = FrameDecoder::new(framing);
         decoder.push(&framing.encode(0, 7, &[3, 4, 9, 9, 9, 9])[..5]);
-        let may_hold = |(address, function, within)| decoder.may_hold_reply(address, function, within);
+        let may_hold =
+            |(address, function, within)| decoder.may_hold_reply(Address(address), Function(function), within);
         assert_eq!([(7, 3, 1), (7, 3, 0), (7, 4, 5), (8, 3, 5)].map(may_hold), [true, false, false, false]);
     }
 }
@@ -195,7 +196,7 @@ proptest! {
         let header = if framing == Framing::Rtu { 2 } else { 5 };
         *at.get_mut(&mut raw[header..]) ^= 1;
         let (items, function) = (master.hear(&raw, &splits).items, exchange.request[0]);
-        prop_assert_eq!(items, [Decoded::Damaged { address: 1, function, raw: raw.into() }]);
+        prop_assert_eq!(items, [Decoded::Damaged { address: Address(1), function: Function(function), raw: raw.into() }]);
     }
 
     #[test]

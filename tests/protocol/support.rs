@@ -1,6 +1,6 @@
 //! Feeds a decoder, and sets up seeded properties.
 
-use modgate::protocol::{Awaited, Context, Decoded, FrameDecoder, Framing, ReplyTo, Sent, matching};
+use modgate::protocol::{Address, Awaited, Context, Decoded, FrameDecoder, Framing, Function, ReplyTo, Sent, matching};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -97,9 +97,9 @@ impl Master {
 }
 
 impl Context for Master {
-    fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
         let awaited = Awaited { request: &self.request, lenient: self.lenient };
-        ReplyTo { address: self.address, awaited }.awaited(address, function).map(|_| awaited)
+        ReplyTo { address: Address(self.address), awaited }.awaited(address, function).map(|_| awaited)
     }
 
     fn sent(&self) -> Option<Sent<'_>> {

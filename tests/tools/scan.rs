@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use modgate::config::Config;
-use modgate::protocol::{CharFormat, Framing, LineSettings};
+use modgate::protocol::{Address, CharFormat, Framing, LineSettings};
 use modgate::sim::{Faults, Options, WrongSpeed};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -82,9 +82,12 @@ fn the_printed_configuration_is_valid_and_fits_what_was_measured() {
     let text = bench.run("scan --baud 19200 --units 1-2 --timeout 5s --print-config", 0).stdout;
     assert_mentions(&text, &["echo = true", bench.pty.path().to_str().unwrap()]);
     let slaves = Config::from_toml(&text).unwrap().buses.remove(0).settings.slaves;
-    assert_eq!(slaves[&1].name.as_deref(), Some("the \"big\" \\ pump"));
-    assert!(slaves[&1].late_window >= Duration::from_millis(500));
-    assert!(slaves[&2].timeout >= Duration::from_millis(600) && slaves[&2].late_window == slaves[&2].timeout);
+    assert_eq!(slaves[&Address(1)].name.as_deref(), Some("the \"big\" \\ pump"));
+    assert!(slaves[&Address(1)].late_window >= Duration::from_millis(500));
+    assert!(
+        slaves[&Address(2)].timeout >= Duration::from_millis(600)
+            && slaves[&Address(2)].late_window == slaves[&Address(2)].timeout
+    );
 }
 
 #[test]

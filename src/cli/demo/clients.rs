@@ -11,7 +11,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep};
 use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::{ExceptionCode, Request, Response, Slave};
 
-use crate::protocol::pdu::BROADCAST;
+use crate::protocol::Unit;
 use crate::sim::demo::{CLOCK, DAMAGING, DEAD, HEALTHY, SIZE, SLOW, TANK};
 
 /// One client. None of them writes to [`HEALTHY`], which is left for the user to try.
@@ -38,7 +38,7 @@ const POLLERS: [Poller; 10] = [
     poller(DEAD, 700, |_| Request::ReadInputRegisters(0, 2)),
     poller(TANK, 290, |_| Request::ReadInputRegisters(0, 2)),
     poller(TANK, 3100, |_| Request::ReadHoldingRegisters(SIZE, 1)),
-    poller(BROADCAST, 4300, |turn| Request::WriteSingleRegister(CLOCK, turn)),
+    poller(Unit::BROADCAST.0, 4300, |turn| Request::WriteSingleRegister(CLOCK, turn)),
     Poller { stays_connected: false, ..poller(DAMAGING, 1900, |turn| Request::WriteSingleCoil(0, turn % 2 == 0)) },
 ];
 

@@ -10,11 +10,12 @@ use bytes::Bytes;
 use super::answer::Answer;
 use crate::config::Endpoint;
 use crate::engine::{
-    AttemptEnd, AttemptEnded, Bus, BusSettings, Client, Echo, Event, Finished, Heard, LinkState, Outcome, Request,
+    AttemptEnd, AttemptEnded, Bus, BusSettings, Client, ClientId, Echo, Event, Finished, Heard, LinkState, Outcome,
+    Request, RequestId,
 };
 use crate::link::{Link, Timer};
 use crate::observe::text::{Count, Millis};
-use crate::protocol::pdu;
+use crate::protocol::{Address, Unit};
 
 /// A driver that lets go of an unbiased line leaves a byte or two. More than that is somebody's frame.
 const MOST_GLITCH_BYTES: usize = 2;
@@ -64,7 +65,7 @@ impl LineRequester {
             link: None,
             bus: Bus::new(now, settings.clone()),
             timer: Timer::new()?,
-            client: Arc::new(Client { id: 0, listener: "".into(), address: None, role: None }),
+            client: Arc::new(Client { id: ClientId(0), listener: "".into(), address: None, role: None }),
             last_request_id: 0,
             echoes: (settings.echo != Echo::Auto).then_some(settings.echo == Echo::Yes),
             response: Duration::ZERO,
@@ -141,10 +142,12 @@ impl LineRequester {
         // Time to sit out a missing reply, and then for each attempt.
         let patience = (slave.timeout + slave.late_window + Duration::from_secs(1)) * (2 + u32::from(slave.retries));
         self.last_request_id += 1;
-        let (client, id, pdu) = (self.client.clone(), self.last_request_id, Bytes::copy_from_slice(request));
+        let (client, id, pdu) = (self.client.clone(), RequestId(self.last_request_id), Bytes::copy_from_slice(request));
         let deadline = arrived + patience;
-        self.bus
-            .handle_request(arrived, Request { client, id, unit: address, address, pdu, weight: 1, arrived, deadline });
+        self.bus.handle_request(
+            arrived,
+            Request { client, id, unit: Unit(address), address: Address(address), pdu, weight: 1, arrived, deadline },
+        );
         let mut finished = self.take_events();
         loop {
             match finished {
@@ -186,7 +189,7 @@ impl LineRequester {
             self.bus.handle_bytes(now, &buffer[..size]);
         }
         self.bus.handle_time(now);
-        if let Some(transmit) = self.bus.poll_transmit(now) {
+        if let Some(transmit) = self.bus.start_attempt(now) {
             link.send(&transmit.raw, transmit.line).await?;
             self.bus.handle_sent(Instant::now());
         }
@@ -256,12 +259,12 @@ impl LineDiagnostics {
     fn note(&mut self, heard: Heard) {
         match heard {
             Heard::Late { address, after } => {
-                self.late.entry(address).and_modify(|longest| *longest = after.max(*longest)).or_insert(after);
+                self.late.entry(address.0).and_modify(|longest| *longest = after.max(*longest)).or_insert(after);
             }
-            Heard::Damaged { address } => self.damaged.extend([address]),
-            Heard::Mismatch { address } => self.mismatched.extend([address]),
+            Heard::Damaged { address } => self.damaged.extend([address.0]),
+            Heard::Mismatch { address } => self.mismatched.extend([address.0]),
             Heard::ForeignReply { address } => {
-                self.foreign_replies.extend((address != pdu::BROADCAST).then_some(address))
+                self.foreign_replies.extend((address != Address::BROADCAST).then_some(address.0))
             }
             Heard::ForeignRequest { .. } => self.has_other_master = true,
             Heard::Echo => self.has_echo = true,

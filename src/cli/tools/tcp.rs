@@ -13,7 +13,7 @@ use super::answer::Answer;
 use super::value::pack_bits;
 use crate::link::{self, OpenError};
 use crate::observe::text::Millis;
-use crate::protocol::{matching, pdu};
+use crate::protocol::{Unit, matching, pdu};
 
 /// How long a gateway has to refuse or acknowledge a broadcast. Most say nothing.
 const BROADCAST_WAIT: Duration = Duration::from_secs(1);
@@ -41,7 +41,7 @@ impl TcpRequester {
             Some(connection) => connection,
             None => Connection::open(&self.host, self.port).await.map_err(io::Error::other)?,
         };
-        let is_broadcast = unit == pdu::BROADCAST && matches!(pdu::function(request), 5 | 6 | 15 | 16);
+        let is_broadcast = Unit(unit) == Unit::BROADCAST && pdu::function(request).is_plain_write();
         let limit = if is_broadcast { self.timeout.min(BROADCAST_WAIT) } else { self.timeout };
         let began = Instant::now();
         connection.client.set_slave(Slave(unit));

@@ -10,7 +10,8 @@ use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Finished, Sent, Sour
 use crate::engine::health::{Admission, Liveness};
 use crate::engine::missing::Origin;
 use crate::engine::queue::{Entry, Kind};
-use crate::engine::request::{Outcome, Request};
+use crate::engine::request::{ClientId, Outcome, Request};
+use crate::protocol::Address;
 use crate::protocol::pdu::{self, ExceptionCode};
 
 #[derive(Debug)]
@@ -38,7 +39,7 @@ impl Transaction {
         &self.members[0].request
     }
 
-    pub fn serves(&self, client: u64, address: u8) -> bool {
+    pub fn serves(&self, client: ClientId, address: Address) -> bool {
         self.request().address == address && self.members.iter().any(|member| member.request.client.id == client)
     }
 
@@ -142,6 +143,13 @@ impl Bus {
 
     /// Takes in an attempt that has ended, and ends a transaction that has no further one to make.
     pub(super) fn advance(&mut self, now: Instant) {
+        self.advance_transaction(now);
+        for address in self.master.maybe_written.drain(..) {
+            self.cache.empty((address != Address::BROADCAST).then_some(address));
+        }
+    }
+
+    fn advance_transaction(&mut self, now: Instant) {
         if let Some((attempt, end)) = self.master.poll_ended() {
             self.account(now, &attempt, &end);
             if let AttemptEnd::Answered { reply, .. } = end {
@@ -162,7 +170,7 @@ impl Bus {
 
     fn account(&mut self, now: Instant, attempt: &Attempt, end: &AttemptEnd) {
         let Some(transaction) = &mut self.transaction else { return };
-        let (address, client) = (attempt.frame.address, transaction.request().client.clone());
+        let (address, client) = (Address(attempt.frame.address), transaction.request().client.clone());
         let after = if attempt.is_broadcast { self.master.settings.turnaround } else { Duration::ZERO };
         let duration = attempt.silence.min(self.master.silence_before(address)) + (now - attempt.began) + after;
         transaction.took += duration;
@@ -200,8 +208,8 @@ impl Bus {
         let liveness = reply.as_deref().map_or(transaction.liveness, liveness_of);
         self.judge_slave(now, &transaction, liveness);
         if let (Kind::Read(Some(key)), Some(reply), Outcome::Ok) = (transaction.kind, &reply, outcome) {
-            let keep = self.master.settings.slave(key.0).cache;
-            if !keep.is_zero() && !self.master.missing.has_open_write(now, key.0) {
+            let keep = self.master.settings.slave(key.address).cache;
+            if !keep.is_zero() && !self.master.missing.has_open_write(now, key.address) {
                 self.cache.insert(now, key, reply.clone(), now + keep);
             }
         }

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use crate::engine::ranges::Ranges;
 use crate::engine::request::Client;
+use crate::protocol::Unit;
 use crate::protocol::pdu::{self, word};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -54,7 +55,7 @@ enum Effect {
 pub const ADDRESSED_FUNCTIONS: [u8; 11] = [1, 2, 3, 4, 5, 6, 15, 16, 22, 23, 24];
 
 impl Access {
-    pub fn allows(&self, client: &Client, unit: u8, request: &[u8]) -> bool {
+    pub fn allows(&self, client: &Client, unit: Unit, request: &[u8]) -> bool {
         if self.read_only && !changes_nothing(request) {
             return false;
         }
@@ -77,11 +78,11 @@ impl Access {
 }
 
 impl Rule {
-    fn applies_to(&self, client: &Client, unit: u8) -> bool {
+    fn applies_to(&self, client: &Client, unit: Unit) -> bool {
         let is_in = |network: &IpNet| client.address.is_some_and(|from| network.contains(&from.ip().to_canonical()));
         self.clients.as_ref().is_none_or(|networks| networks.iter().any(is_in))
             && self.roles.as_ref().is_none_or(|roles| client.role.as_ref().is_some_and(|role| roles.contains(role)))
-            && self.units.as_ref().is_none_or(|units| units.contains(unit))
+            && self.units.as_ref().is_none_or(|units| units.contains(unit.0))
     }
 
     fn covers(&self, span: Option<&RangeInclusive<u32>>) -> bool {

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use super::access::Access;
 use crate::engine::request::{Client, Outcome};
-use crate::protocol::pdu::{self, BROADCAST, EXCEPTION_FLAG};
+use crate::protocol::pdu::{self, EXCEPTION_FLAG};
+use crate::protocol::{Address, Unit};
 
 /// One listener's routing table.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Routes {
-    pub aliases: BTreeMap<u8, u8>,
+    pub aliases: BTreeMap<Unit, Unit>,
     /// By unit. Unit 0 is here only if it is an ordinary address, on an MBAP bus.
-    pub targets: BTreeMap<u8, Target>,
+    pub targets: BTreeMap<Unit, Target>,
     pub broadcast: Broadcast,
     /// The buses that a broadcast goes to. Empty if the listener may not broadcast.
     pub broadcast_buses: Vec<usize>,
@@ -22,7 +23,7 @@ pub struct Routes {
 pub struct Target {
     /// Its index in the configuration's list.
     pub bus: usize,
-    pub address: u8,
+    pub address: Address,
     pub lenient: bool,
 }
 
@@ -44,16 +45,16 @@ pub enum Route<'a> {
 
 impl Routes {
     /// The unit that a client means by this id.
-    pub fn unit(&self, id: u8) -> u8 {
+    pub fn unit(&self, id: Unit) -> Unit {
         self.aliases.get(&id).copied().unwrap_or(id)
     }
 
     /// Whether a request to this unit would be a broadcast, were it allowed.
-    pub fn is_broadcast(&self, unit: u8) -> bool {
-        unit == BROADCAST && !self.targets.contains_key(&unit)
+    pub fn is_broadcast(&self, unit: Unit) -> bool {
+        unit == Unit::BROADCAST && !self.targets.contains_key(&unit)
     }
 
-    pub fn route(&self, client: &Client, unit: u8, request: &[u8]) -> Route<'_> {
+    pub fn route(&self, client: &Client, unit: Unit, request: &[u8]) -> Route<'_> {
         let target = self.targets.get(&unit).copied();
         let broadcasts = self.is_broadcast(unit)
             && self.broadcast != Broadcast::Off

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use crate::engine::echo::EchoWatch;
 use crate::engine::settings::{CharTimeout, Echo};
 use crate::protocol::{
-    Awaited, Context, Decoded, Frame, FrameDecoder, Framing, LineSettings, Sent, Side, matching, pdu,
+    Address, Awaited, Context, Decoded, Frame, FrameDecoder, Framing, Function, LineSettings, Sent, Side, Unit,
+    matching, pdu,
 };
 
 /// What the master's traffic means for the gateway.
@@ -48,8 +49,9 @@ struct Ours {
 }
 
 impl Context for Expectations {
-    fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
-        let asked = self.foreign.as_ref().filter(|asked| (asked.address, asked.function()) == (address, function));
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
+        let asked =
+            self.foreign.as_ref().filter(|asked| (Address(asked.address), asked.function()) == (address, function));
         asked.map(|asked| Awaited { request: &asked.pdu, lenient: false })
     }
 
@@ -83,7 +85,7 @@ impl SerialServer {
     }
 
     /// Called until it gives `None`, after bytes have come and at [`SerialServer::next_wake`].
-    pub fn poll_call(&mut self, now: Instant, deadline: Duration, is_ours: impl Fn(u8) -> bool) -> Option<Call> {
+    pub fn poll_call(&mut self, now: Instant, deadline: Duration, is_ours: impl Fn(Unit) -> bool) -> Option<Call> {
         let ended = now >= self.silent_at();
         while let Some(item) = self.decoder.next(&self.expected, ended) {
             let frame = match item {
@@ -96,15 +98,20 @@ impl SerialServer {
             };
             // Bytes behind a request show that the master has not waited for it.
             let is_last = self.decoder.held().is_empty();
-            match frame.filter(|frame| is_ours(frame.address) && (is_last || frame.address == pdu::BROADCAST)) {
+            match frame
+                .filter(|frame| is_ours(Unit(frame.address)) && (is_last || frame.address == Address::BROADCAST.0))
+            {
                 Some(frame) => {
                     self.expected.foreign = None;
                     let deadline = self.last_heard + deadline;
                     // The reply that the master's repeat cut off answers the repeat, and its write runs only once.
                     let reply = self.ours.take().filter(|ours| ours.request == frame).and_then(|ours| ours.reply);
                     let is_answered = reply.is_some();
-                    self.ours =
-                        (frame.address != pdu::BROADCAST).then(|| Ours { request: frame.clone(), deadline, reply });
+                    self.ours = (frame.address != Address::BROADCAST.0).then(|| Ours {
+                        request: frame.clone(),
+                        deadline,
+                        reply,
+                    });
                     if !is_answered {
                         return Some(Call::Request(frame));
                     }
@@ -178,7 +185,7 @@ impl SerialServer {
         let is_answer = asked
             .is_some_and(|asked| asked.address == frame.address && matching::answers(&asked.pdu, &frame.pdu, false));
         let is_request = side == Side::Request && frame.pdu[0] & pdu::EXCEPTION_FLAG == 0 && !is_answer;
-        self.expected.foreign = (is_request && frame.address != pdu::BROADCAST).then(|| frame.clone());
+        self.expected.foreign = (is_request && frame.address != Address::BROADCAST.0).then(|| frame.clone());
         is_request.then_some(frame)
     }
 }

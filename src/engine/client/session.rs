@@ -8,8 +8,8 @@ use bytes::Bytes;
 
 use super::route::{Broadcast, Route, Routes};
 use crate::engine::event::Finished;
-use crate::engine::request::{Client, Outcome, Request};
-use crate::protocol::{Frame, Framing, pdu};
+use crate::engine::request::{Client, Outcome, Request, RequestId};
+use crate::protocol::{Address, Frame, Framing, Unit, pdu};
 
 /// Requests of one client that are with the buses at a time.
 const MOST_OPEN: usize = 16;
@@ -35,7 +35,7 @@ pub enum Action {
         request: Request,
     },
     Withdraw {
-        id: u64,
+        id: RequestId,
     },
     /// A request ended here, short of the bus that it was for.
     Refused {
@@ -62,7 +62,7 @@ pub struct Session {
 #[derive(Debug)]
 struct Open {
     frame: Frame,
-    id: u64,
+    id: RequestId,
     arrived: Instant,
     /// How many replies the client is owed: none once it is withdrawn.
     copies: usize,
@@ -118,8 +118,9 @@ impl Session {
             *last = Last { frame: Some(frame.clone()), is_numbered, answer: None };
         }
         self.last_request_id += 1;
-        let is_broadcast = policy.routes.is_broadcast(policy.routes.unit(frame.address)) && !pdu::is_read(&frame.pdu);
-        let id = self.last_request_id;
+        let is_broadcast =
+            policy.routes.is_broadcast(policy.routes.unit(Unit(frame.address))) && !pdu::is_read(&frame.pdu);
+        let id = RequestId(self.last_request_id);
         self.requests.push_back(Open { frame, id, arrived, copies: 1, is_broadcast, buses: 0, outcome: None });
         self.submit(now, policy, MOST_OPEN);
     }
@@ -213,12 +214,12 @@ impl Session {
     }
 
     fn request(&self, open: &Open, policy: Policy<'_>) -> Request {
-        let unit = policy.routes.unit(open.frame.address);
+        let unit = policy.routes.unit(Unit(open.frame.address));
         Request {
             client: self.client.clone(),
             id: open.id,
             unit,
-            address: policy.routes.targets.get(&unit).map_or(pdu::BROADCAST, |target| target.address),
+            address: policy.routes.targets.get(&unit).map_or(Address::BROADCAST, |target| target.address),
             pdu: open.frame.pdu.clone(),
             weight: policy.weight,
             arrived: open.arrived,

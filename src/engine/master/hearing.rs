@@ -10,7 +10,7 @@ use crate::engine::echo::EchoWatch;
 use crate::engine::event::{Event, Heard};
 use crate::engine::missing::{MissingReplies, MissingReply, Origin};
 use crate::engine::settings::Echo;
-use crate::protocol::{Awaited, Context, Decoded, Frame, Sent, Side, pdu};
+use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, Sent, Side, pdu};
 
 struct Expectations<'a> {
     attempt: Option<&'a Attempt>,
@@ -19,7 +19,7 @@ struct Expectations<'a> {
 }
 
 impl Context for Expectations<'_> {
-    fn awaited(&self, address: u8, function: u8) -> Option<Awaited<'_>> {
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
         match self.attempt.filter(|attempt| attempt.awaits(address, function)) {
             Some(attempt) => Some(Awaited { request: &attempt.frame.pdu, lenient: attempt.lenient }),
             None => self.missing.awaited(address, function),
@@ -71,7 +71,7 @@ impl Master {
         let had_no_echo = self.echo.pending().is_some()
             && attempt.noise < attempt.raw.len() / 2
             && !attempt.near_miss
-            && self.missing.active(now, frame.address, frame.function(), Origin::Us).is_none();
+            && self.missing.active(now, Address(frame.address), frame.function(), Origin::Us).is_none();
         if self.give_up_copy() {
             self.learn_echo(true);
         } else if had_no_echo {
@@ -81,7 +81,7 @@ impl Master {
     }
 
     fn hear_other(&mut self, now: Instant, frame: Frame, raw: Bytes, side: Side) {
-        let address = frame.address;
+        let address = Address(frame.address);
         let is_read_request = side == Side::Request && pdu::is_read(&frame.pdu);
         let attempt = self.attempt.as_mut().filter(|attempt| attempt.awaits(address, frame.function()));
         // With a foreign request open, the frame may be our own reply, and so cannot be counted as the reply to that.
@@ -106,17 +106,22 @@ impl Master {
             }
             _ => Heard::ForeignReply { address },
         };
+        // A single write of another master looks like its acknowledgement, so any frame not ours may be one.
+        if matches!(what, Heard::ForeignRequest { .. } | Heard::ForeignReply { .. }) {
+            self.maybe_written.push(address);
+        }
         self.tell(what, raw);
     }
 
     /// The reply to another master must not be taken for the answer to our next request.
     fn note_foreign_request(&mut self, now: Instant, frame: Frame) {
-        let is_broadcast = frame.address == pdu::BROADCAST;
+        let address = Address(frame.address);
+        let is_broadcast = address == Address::BROADCAST;
         if !pdu::is_read(&frame.pdu) {
-            self.missing.note_write((!is_broadcast).then_some(frame.address));
+            self.missing.note_write((!is_broadcast).then_some(address));
         }
         if !is_broadcast {
-            let slave = self.settings.slave(frame.address);
+            let slave = self.settings.slave(address);
             let until = now + slave.timeout + slave.late_window;
             let reply = MissingReply {
                 request: frame.pdu,
@@ -126,11 +131,11 @@ impl Master {
                 count: 1,
                 repeatable: false,
             };
-            self.missing.add(now, frame.address, Origin::AnotherMaster, reply);
+            self.missing.add(now, address, Origin::AnotherMaster, reply);
         }
     }
 
-    fn hear_damaged(&mut self, address: u8, function: u8, raw: Bytes) {
+    fn hear_damaged(&mut self, address: Address, function: Function, raw: Bytes) {
         let may_be_echo = self.echo.pending().is_some_and(|sent| sent.raw.len() == raw.len());
         if let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.awaits(address, function)) {
             attempt.damage = match self.echo.believed() {
@@ -147,7 +152,7 @@ impl Master {
         self.tell(Heard::Damaged { address }, raw);
     }
 
-    fn hear_noise(&mut self, raw: Bytes, suspect: Option<(u8, u8)>) {
+    fn hear_noise(&mut self, raw: Bytes, suspect: Option<(Address, Function)>) {
         if let Some(attempt) = &mut self.attempt {
             attempt.noise += raw.len();
             attempt.near_miss |= attempt.copy.is_some() && attempt.has_header_in(self.settings.framing, &raw);

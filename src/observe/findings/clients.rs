@@ -7,6 +7,7 @@ use crate::config::Listener;
 use crate::observe::event_log::NoRoute;
 use crate::observe::hosts::Hosts;
 use crate::observe::text::Count;
+use crate::protocol::Unit;
 
 const SATURATED: f64 = 0.9;
 /// A shorter burst is no saturation.
@@ -58,7 +59,7 @@ pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
 }
 
 /// `unrouted` is by unit, and by whether the request was a read.
-pub fn of_listener(listener: &Listener, unrouted: &Hosts<(u8, bool)>, now: Instant) -> Vec<Finding> {
+pub fn of_listener(listener: &Listener, unrouted: &Hosts<(Unit, bool)>, now: Instant) -> Vec<Finding> {
     let name = &listener.name;
     let findings = unrouted.0.iter().filter_map(|(&(host, (unit, is_read)), activity)| {
         let requests = activity.window.total(now).requests;
@@ -67,7 +68,7 @@ pub fn of_listener(listener: &Listener, unrouted: &Hosts<(u8, bool)>, now: Insta
             subject: Subject {
                 listener: Some(name.to_string()),
                 client: Some(host.to_string()),
-                unit: Some(unit),
+                unit: Some(unit.0),
                 ..Subject::default()
             },
             summary: format!("listener {name}: {host} keeps asking for unit {unit}, which has no route"),

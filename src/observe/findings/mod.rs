@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use self::clients::of_listener;
 use super::bus::BusView;
 use super::recent::{LineTally, Ratio, RecentSlave, SlaveTally};
+use crate::protocol::Address;
 
 /// A finding that comes back within this time is not logged again.
 const QUIET: Duration = Duration::from_secs(60);
@@ -58,7 +59,7 @@ struct Evidence<'a> {
 }
 
 struct SlaveEvidence<'a> {
-    address: u8,
+    address: Address,
     recent: &'a RecentSlave,
     tally: SlaveTally,
 }

@@ -124,7 +124,7 @@ fn crc_errors_of_slave(bus: &Evidence, slave: &SlaveEvidence, all: Ratio) -> Opt
 fn finding(bus: &Evidence, slave: &SlaveEvidence, kind: &str, does: &str, evidence: String, advice: String) -> Finding {
     let name = SlaveName(slave.address, bus.view.state.settings.slave(slave.address).name.as_deref());
     let mut finding = bus.finding(kind, format_args!("{name} {does}"), evidence, advice);
-    finding.subject.slave = Some(slave.address);
+    finding.subject.slave = Some(slave.address.0);
     finding
 }
 

@@ -16,7 +16,7 @@ pub use self::line::{Item, Line};
 pub(super) use self::tap::Tap;
 use super::lock;
 use crate::engine::{Client, Finished, Heard, Outcome, Source};
-use crate::protocol::Framing;
+use crate::protocol::{Address, Framing, Unit};
 
 /// Entries kept for the status, and while somebody follows the feed.
 const RECENT: usize = 40;
@@ -40,7 +40,7 @@ struct Entry {
     at: Instant,
     bus: Option<Arc<str>>,
     client: Option<Arc<Client>>,
-    address: Option<u8>,
+    address: Option<Address>,
     latency: Option<Duration>,
     what: What,
 }
@@ -69,7 +69,7 @@ enum What {
     /// What a client got in place of the reply to a transaction of its own.
     Answer {
         event: &'static str,
-        unit: u8,
+        unit: Unit,
         request: Bytes,
         reply: Option<Bytes>,
     },
