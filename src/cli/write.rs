@@ -7,6 +7,7 @@ use super::tools::{
     DataAddress, DataTable, Encoding, RequestError, Requester, ValueFlags, ValueType, pack_bits, unless_interrupted,
 };
 use super::{Failure, block_on};
+use crate::protocol::function::code;
 
 /// The most that one request can write (Application 6.11 and 6.12).
 const MOST_COILS: usize = 1968;
@@ -112,10 +113,10 @@ fn encode(args: &Args, start: DataAddress, encoding: Encoding) -> Result<Vec<u16
 fn request(start: DataAddress, raw: &[u16], multiple: bool) -> Vec<u8> {
     let head = |function: u8, word: u16| [&[function], &start.address.to_be_bytes()[..], &word.to_be_bytes()].concat();
     let (function, data) = match (start.table.holds_bits(), raw) {
-        (true, [state]) if !multiple => return head(5, state * 0xFF00),
-        (false, [value]) if !multiple => return head(6, *value),
-        (true, _) => (15, pack_bits(&raw.iter().map(|state| *state != 0).collect::<Vec<_>>())),
-        (false, _) => (16, raw.iter().flat_map(|value| value.to_be_bytes()).collect()),
+        (true, [state]) if !multiple => return head(code::WRITE_SINGLE_COIL, state * 0xFF00),
+        (false, [value]) if !multiple => return head(code::WRITE_SINGLE_REGISTER, *value),
+        (true, _) => (code::WRITE_MULTIPLE_COILS, pack_bits(&raw.iter().map(|state| *state != 0).collect::<Vec<_>>())),
+        (false, _) => (code::WRITE_MULTIPLE_REGISTERS, raw.iter().flat_map(|value| value.to_be_bytes()).collect()),
     };
     [head(function, raw.len() as u16), vec![data.len() as u8], data].concat()
 }

@@ -8,7 +8,11 @@ use tokio_modbus::Response;
 
 use crate::cli::tools::{Answer, Requester};
 use crate::config::text::Printable;
+use crate::protocol::function::{DEVICE_IDENTIFICATION, code};
 use crate::protocol::{Hex, pdu};
+
+/// The Read Device ID code that asks for vendor, product and revision (Application 6.21).
+const BASIC_OBJECTS: u8 = 1;
 
 #[derive(Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Identity {
@@ -21,15 +25,17 @@ pub struct Identity {
 
 pub async fn ask(requester: &mut Requester, address: u8) -> io::Result<Option<Identity>> {
     let (mut identity, mut first) = (Identity::default(), 0);
+    let request = |object| [code::ENCAPSULATED_INTERFACE, DEVICE_IDENTIFICATION, BASIC_OBJECTS, object];
     // The three basic objects may come in several replies (Application 6.21).
-    while let Some(reply) = reply(requester, address, &[43, 14, 1, first]).await? {
+    while let Some(reply) = reply(requester, address, &request(first)).await? {
         match identity.take_objects(reply) {
             Some(next) if (first + 1..=2).contains(&next) => first = next,
             _ => break,
         }
     }
     if identity == Identity::default() {
-        identity.server_id = reply(requester, address, &[17]).await?.and_then(|reply| server_id(reply.get(2..)?));
+        identity.server_id =
+            reply(requester, address, &[code::REPORT_SERVER_ID]).await?.and_then(|reply| server_id(reply.get(2..)?));
     }
     Ok(Some(identity).filter(|identity| *identity != Identity::default()))
 }

@@ -278,5 +278,6 @@ impl Found {
 
 /// 0A and 0B come from a gateway.
 fn is_from_a_slave(reply: &[u8]) -> bool {
-    !matches!(pdu::exception_code(reply), Some(0x0A | 0x0B))
+    let exception = pdu::exception_code(reply).map(ExceptionCode::new);
+    !matches!(exception, Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice))
 }

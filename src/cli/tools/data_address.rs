@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::cli::Failure;
 use crate::config::parse::{Parsed, integer};
+use crate::protocol::function::code;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -101,10 +102,10 @@ impl DataAddress {
 
     pub fn read_request(self, quantity: u16) -> Vec<u8> {
         let function = match self.table {
-            DataTable::Coil => 1,
-            DataTable::Discrete => 2,
-            DataTable::Holding => 3,
-            DataTable::Input => 4,
+            DataTable::Coil => code::READ_COILS,
+            DataTable::Discrete => code::READ_DISCRETE_INPUTS,
+            DataTable::Holding => code::READ_HOLDING_REGISTERS,
+            DataTable::Input => code::READ_INPUT_REGISTERS,
         };
         [&[function], &self.address.to_be_bytes()[..], &quantity.to_be_bytes()].concat()
     }

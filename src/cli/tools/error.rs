@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::cli::Failure;
+use crate::protocol::function::code::{WRITE_SINGLE_COIL, WRITE_SINGLE_REGISTER};
 use crate::protocol::pdu::{self, ExceptionCode};
 
 const UNCERTAIN: &str = "The write may or may not have been carried out: read it back before you repeat it";
@@ -18,7 +19,7 @@ impl RequestError {
     pub fn exception(unit: u8, request: &[u8], code: u8) -> Self {
         let (exception, address) = (ExceptionCode::new(code), pdu::word(request, 1).unwrap_or(0));
         let advice = match exception {
-            ExceptionCode::IllegalFunction if matches!(request, [5 | 6, ..]) => {
+            ExceptionCode::IllegalFunction if matches!(request, [WRITE_SINGLE_COIL | WRITE_SINGLE_REGISTER, ..]) => {
                 "The slave lacks this function, or an access rule refused it. Some slaves need --multiple"
             }
             ExceptionCode::IllegalFunction => "The slave lacks this table or function, or an access rule refused it",

@@ -15,12 +15,13 @@ use crate::engine::{
 };
 use crate::link::{Link, Timer};
 use crate::observe::text::{Count, Millis};
+use crate::protocol::function::code;
 use crate::protocol::{Address, Unit};
 
 /// A driver that lets go of an unbiased line leaves a byte or two. More than that is somebody's frame.
 const MOST_GLITCH_BYTES: usize = 2;
-/// Report Server ID: it changes nothing, and no reply can equal it.
-const ECHO_PROBE: &[u8] = &[17];
+/// It changes nothing, and no reply can equal it.
+const ECHO_PROBE: &[u8] = &[code::REPORT_SERVER_ID];
 
 pub struct LineRequester {
     pub diagnostics: LineDiagnostics,

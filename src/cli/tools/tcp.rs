@@ -13,6 +13,7 @@ use super::answer::Answer;
 use super::value::pack_bits;
 use crate::link::{self, OpenError};
 use crate::observe::text::Millis;
+use crate::protocol::function::DEVICE_IDENTIFICATION;
 use crate::protocol::{Unit, matching, pdu};
 
 /// How long a gateway has to refuse or acknowledge a broadcast. Most say nothing.
@@ -129,7 +130,7 @@ fn encode(response: &Response) -> Bytes {
         Response::ReadDeviceIdentification(identity) => {
             let (objects, more) = (&identity.device_id_objects, if identity.more_follows { 0xFF } else { 0 });
             let (code, level) = (identity.read_code.value(), identity.conformity_level.value());
-            let mut data = vec![14, code, level, more, identity.next_object_id, objects.len() as u8];
+            let mut data = vec![DEVICE_IDENTIFICATION, code, level, more, identity.next_object_id, objects.len() as u8];
             data.extend(objects.iter().flat_map(|object| [vec![object.id], counted(&object.value)].concat()));
             data
         }
