@@ -103,7 +103,7 @@ async fn once(mut requester: Requester, plan: &ReadPlan, as_json: bool) -> Resul
         print(&json(&reading)?)?;
     }
     match reading.result {
-        ReadResult::Failed(failure) => Err(failure.into_failure(late_reply_note)),
+        ReadResult::Failed(error) => Err(error.into_failure(late_reply_note)),
         ReadResult::Read { .. } if as_json => Ok(()),
         ReadResult::Read { values, raw } => print(&plan.table(&values, &raw)),
     }
@@ -136,7 +136,7 @@ async fn poll(
         counts.failed += u64::from(matches!(reading.result, ReadResult::Failed(_)));
         let written = match &reading.result {
             _ if args.json => io::stdout().write_all(json(&reading)?.as_bytes()),
-            ReadResult::Failed(failure) => writeln!(io::stderr(), "{}  {}", reading.time, failure.error),
+            ReadResult::Failed(error) => writeln!(io::stderr(), "{}  {}", reading.time, error.message),
             ReadResult::Read { values, .. } => {
                 let values: String = values.iter().map(|value| format!("  {value}")).collect();
                 writeln!(io::stdout(), "{}{values}", reading.time)

@@ -50,7 +50,7 @@ struct WriteReport<'a> {
     raw: &'a [u16],
     acknowledged: bool,
     #[serde(flatten)]
-    failure: Option<&'a RequestError>,
+    error: Option<&'a RequestError>,
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
@@ -64,13 +64,13 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         let result = result.unwrap_or_else(|| Err(RequestError::unanswered(&request, "interrupted")));
         Ok((result, unless_interrupted(requester.close()).await?.flatten()))
     })?;
-    let (acknowledged, failure) = (matches!(result, Ok(Some(_))), result.as_ref().err());
+    let (acknowledged, error) = (matches!(result, Ok(Some(_))), result.as_ref().err());
     let what = match raw.len() {
         1 => start.to_string(),
         size => format!("{}s {} to {}", start.table, start.address, start.plus(size - 1).address),
     };
     print(&match &result {
-        _ if args.json => json(&WriteReport { unit, start, raw: &raw, acknowledged, failure })?,
+        _ if args.json => json(&WriteReport { unit, start, raw: &raw, acknowledged, error })?,
         Ok(Some(_)) => format!("Wrote {what} of unit {unit}.\n"),
         Ok(None) => format!("Sent {what} as a broadcast, which nobody acknowledges.\n"),
         Err(_) => String::new(),

@@ -3,9 +3,9 @@
 use modgate::config::{Config, Direction, Endpoint, Switch};
 use modgate::protocol::Unit;
 
-use crate::{Ran, modgate, ms, valid};
+use crate::{Output, modgate, ms, valid};
 
-fn import(files: &[(&str, &str)]) -> Ran {
+fn import(files: &[(&str, &str)]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in files {
         let path = folder.path().join(name);

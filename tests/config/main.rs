@@ -56,16 +56,16 @@ fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-struct Ran {
+struct Output {
     status: i32,
     stdout: String,
     stderr: String,
 }
 
-fn modgate(folder: &Path, arguments: &[&str], variables: &[(&str, &str)]) -> Ran {
+fn modgate(folder: &Path, arguments: &[&str], variables: &[(&str, &str)]) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_modgate"));
     let output =
         command.current_dir(folder).args(arguments).env_clear().envs(variables.iter().copied()).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran { status: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
+    Output { status: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }

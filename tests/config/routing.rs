@@ -12,7 +12,7 @@ fn routes(listener: &str, bus: &str) -> Routes {
 }
 
 /// The bus and the address that each of these ids leads to.
-fn lead<const N: usize>(routes: &Routes, ids: [u8; N]) -> [Option<(usize, u8)>; N] {
+fn destinations<const N: usize>(routes: &Routes, ids: [u8; N]) -> [Option<(usize, u8)>; N] {
     ids.map(|id| routes.targets.get(&routes.unit(Unit(id))).map(|target| (target.bus, target.address.0)))
 }
 
@@ -22,17 +22,17 @@ fn remote(listener: &str, bus: &str) -> Routes {
 
 #[test]
 fn unit_255_has_a_serial_route_only_on_request() {
-    assert_eq!(lead(&routes("", ""), [0, 1, 254, 255]), [None, Some((0, 1)), Some((0, 254)), None]);
-    assert_eq!(lead(&routes("", "units = '1-255'"), [255]), [Some((0, 255))]);
-    assert_eq!(lead(&routes("aliases = { 255 = 3 }", ""), [255]), [Some((0, 3))]);
-    assert_eq!(lead(&remote("", ""), [0, 255]), [None, Some((0, 255))]);
+    assert_eq!(destinations(&routes("", ""), [0, 1, 254, 255]), [None, Some((0, 1)), Some((0, 254)), None]);
+    assert_eq!(destinations(&routes("", "units = '1-255'"), [255]), [Some((0, 255))]);
+    assert_eq!(destinations(&routes("aliases = { 255 = 3 }", ""), [255]), [Some((0, 3))]);
+    assert_eq!(destinations(&remote("", ""), [0, 255]), [None, Some((0, 255))]);
 }
 
 #[test]
 fn an_offset_moves_a_buss_units() {
     let moved = routes("", &format!("{SECOND}unit_offset = 100"));
-    assert_eq!(lead(&moved, [1, 100, 101, 254, 255]), [Some((0, 1)), None, Some((1, 1)), Some((1, 154)), None]);
-    assert_eq!(lead(&routes("", "unit_offset = -200"), [1, 55, 56]), [Some((0, 201)), Some((0, 255)), None]);
+    assert_eq!(destinations(&moved, [1, 100, 101, 254, 255]), [Some((0, 1)), None, Some((1, 1)), Some((1, 154)), None]);
+    assert_eq!(destinations(&routes("", "unit_offset = -200"), [1, 55, 56]), [Some((0, 201)), Some((0, 255)), None]);
     assert_rejects(&toml("", "unit_offset = 100\nunits = '1-110'"), "units 1-100 have no address");
     assert_rejects(&toml("", "unit_offset = 100\n[bus.line1.slave.200]"), "this slave has no unit");
 }
@@ -48,8 +48,8 @@ fn a_configured_slave_adds_its_unit_to_the_bus() {
 
 #[test]
 fn a_slave_with_a_unit_takes_it_over_and_keeps_no_other() {
-    assert_eq!(lead(&routes("", "slave.1.unit = 11"), [1, 11, 12]), [None, Some((0, 1)), Some((0, 12))]);
-    assert_eq!(lead(&routes("", "slave.1.unit = 2\nslave.2.unit = 1"), [1, 2]), [Some((0, 2)), Some((0, 1))]);
+    assert_eq!(destinations(&routes("", "slave.1.unit = 11"), [1, 11, 12]), [None, Some((0, 1)), Some((0, 12))]);
+    assert_eq!(destinations(&routes("", "slave.1.unit = 2\nslave.2.unit = 1"), [1, 2]), [Some((0, 2)), Some((0, 1))]);
     assert_rejects(&toml("", "slave.1.unit = 11\nslave.11.name = 'boiler'"), "unit 11 is that of slave 1 too");
 }
 
@@ -57,8 +57,8 @@ fn a_slave_with_a_unit_takes_it_over_and_keeps_no_other() {
 fn buses_may_overlap_only_where_no_listener_sees_it() {
     assert_rejects(&toml("", &format!("{SECOND}units = '9-20'")), "units 9-10 here and on bus line1");
     assert_rejects(&toml("", &format!("{SECOND}units = 20\nslave.1.unit = 5")), "units 5 here and on bus line1");
-    assert_eq!(lead(&routes("buses = ['line2']", SECOND), [1]), [Some((1, 1))]);
-    assert_eq!(lead(&routes("units = '11-12'", SECOND), [1, 11, 13]), [None, Some((1, 11)), None]);
+    assert_eq!(destinations(&routes("buses = ['line2']", SECOND), [1]), [Some((1, 1))]);
+    assert_eq!(destinations(&routes("units = '11-12'", SECOND), [1, 11, 13]), [None, Some((1, 11)), None]);
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_listener_must_reach_something() {
 #[test]
 fn an_alias_is_one_step_to_a_unit_that_the_listener_reaches() {
     assert_eq!(
-        lead(&routes("aliases = { 1 = 2, 2 = 1, 0 = 1 }", ""), [0, 1, 2]),
+        destinations(&routes("aliases = { 1 = 2, 2 = 1, 0 = 1 }", ""), [0, 1, 2]),
         [Some((0, 1)), Some((0, 2)), Some((0, 1))]
     );
     assert_rejects(&toml("units = '1-5'\naliases = { 255 = 6 }", ""), "255 stands for unit 6, which has no route");
@@ -99,13 +99,13 @@ fn a_broadcast_goes_to_the_serial_lines_that_the_listener_reaches() {
 #[test]
 fn zero_is_an_ordinary_address_on_a_modbus_tcp_bus_only() {
     let shared = remote("", &format!("units = 0\n{BUS}"));
-    assert_eq!((lead(&shared, [0]), shared.broadcast_buses), ([Some((0, 0))], vec![]));
-    assert_eq!(lead(&remote("", "slave.0.unit = 9"), [0, 9]), [None, Some((0, 0))]);
+    assert_eq!((destinations(&shared, [0]), shared.broadcast_buses), ([Some((0, 0))], vec![]));
+    assert_eq!(destinations(&remote("", "slave.0.unit = 9"), [0, 9]), [None, Some((0, 0))]);
     assert_rejects(&toml("", "units = '0-10'"), "0 is the broadcast");
 }
 
 #[test]
 fn a_serial_listener_never_answers_as_unit_0() {
     let config = valid("[listener.a]\ndevice = '/dev/a'\nunits = '0-1'\n[bus.b]\nconnect = 'plc:502'\nunits = '0-9'");
-    assert_eq!(lead(&config.listeners[0].routes, [0, 1, 2]), [None, Some((0, 1)), None]);
+    assert_eq!(destinations(&config.listeners[0].routes, [0, 1, 2]), [None, Some((0, 1)), None]);
 }

@@ -5,7 +5,7 @@ use modgate::link::{bind_tcp, bind_udp, tune};
 use socket2::SockRef;
 use tokio::net::{TcpStream, UdpSocket};
 
-use crate::{assert_fails, soon};
+use crate::{assert_fails, within_timeout};
 
 fn address(text: &str) -> SocketAddr {
     text.parse().unwrap()
@@ -50,9 +50,9 @@ async fn a_udp_reply_comes_from_the_address_that_was_asked_in_either_family() {
         let asked = SocketAddr::new(bound.ip().to_canonical(), bound.port());
         client.send_to(b"ask", asked).await.unwrap();
         let mut buffer = [0; 8];
-        let (size, peer) = soon(listener.receive(&mut buffer)).await.unwrap();
+        let (size, peer) = within_timeout(listener.receive(&mut buffer)).await.unwrap();
         assert_eq!((&buffer[..size], peer.address()), (&b"ask"[..], client.local_addr().unwrap()));
         listener.send(b"reply", &peer);
-        assert_eq!(soon(client.recv_from(&mut buffer)).await.unwrap(), (5, asked));
+        assert_eq!(within_timeout(client.recv_from(&mut buffer)).await.unwrap(), (5, asked));
     }
 }

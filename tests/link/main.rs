@@ -16,10 +16,10 @@ use modgate::protocol::LineSettings;
 
 const LINE: LineSettings = LineSettings::DEFAULT;
 /// Far longer than anything here takes on a loaded machine.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
-async fn soon<T>(future: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future).await.expect("it never happened")
+async fn within_timeout<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(TIMEOUT, future).await.expect("it never happened")
 }
 
 /// On a task of its own, as in the daemon, which needs the future to be `Send`.
@@ -36,7 +36,7 @@ async fn assert_open_fails(endpoint: Endpoint, kind: OpenErrorKind, words: &str)
 async fn receive(link: &mut Link, count: usize) -> Vec<u8> {
     let (mut received, mut buffer) = (Vec::new(), [0; 64]);
     while received.len() < count {
-        let size = soon(link.receive(&mut buffer)).await.unwrap();
+        let size = within_timeout(link.receive(&mut buffer)).await.unwrap();
         received.extend(&buffer[..size]);
     }
     received
@@ -49,14 +49,14 @@ fn receive_without_the_runtime(link: &mut Link) -> Vec<u8> {
         if let Some(size) = link.try_receive(&mut buffer).unwrap() {
             return buffer[..size].to_vec();
         }
-        assert!(began.elapsed() < PATIENCE, "nothing came");
+        assert!(began.elapsed() < TIMEOUT, "nothing came");
         std::thread::yield_now();
     }
 }
 
 /// Sends until the other side, which does not read, has no more room.
 async fn send_until_stuck(link: &mut Link) -> std::io::Error {
-    soon(async {
+    within_timeout(async {
         loop {
             if let Err(error) = link.send(&[0x55; 256], LINE).await {
                 return error;

@@ -9,7 +9,7 @@ use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 use rustix::termios::{self, ControlModes, OptionalActions};
 
 use crate::{
-    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon,
+    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, within_timeout,
 };
 
 /// The far end of a pseudo-terminal, in the cooked mode that a new one has, and the name of the near end.
@@ -101,19 +101,19 @@ async fn bytes_are_found_before_the_runtime_has_seen_them_and_a_cancelled_wait_l
 async fn unplugging_is_an_error_in_every_call() {
     let (far, mut link) = connected().await;
     let mut buffer = [0; 8];
-    let (received, ()) = soon(async { tokio::join!(link.receive(&mut buffer), async { drop(far) }) }).await;
+    let (received, ()) = within_timeout(async { tokio::join!(link.receive(&mut buffer), async { drop(far) }) }).await;
     assert_fails(received, "unplugged");
-    assert_fails(soon(link.receive(&mut buffer)).await, "unplugged");
+    assert_fails(within_timeout(link.receive(&mut buffer)).await, "unplugged");
     assert_fails(link.try_receive(&mut buffer), "unplugged");
     assert_fails(link.send(b"a", LINE).await, "unplugged");
-    soon(link.close()).await;
+    within_timeout(link.close()).await;
 }
 
 #[tokio::test]
 async fn a_port_that_takes_nothing_more_is_an_error_and_can_still_be_closed() {
     let (_far, mut link) = connected().await;
     assert_eq!(send_until_stuck(&mut link).await.kind(), ErrorKind::TimedOut);
-    soon(link.close()).await;
+    within_timeout(link.close()).await;
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 
 use crate::{
-    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, soon,
+    LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, within_timeout,
 };
 
 fn tcp(host: &str, port: u16) -> Endpoint {
@@ -26,7 +26,7 @@ async fn connected() -> (TcpStream, Link) {
 async fn a_connection_carries_both_ways_and_ends_politely_when_all_was_acknowledged() {
     let (mut far, mut link) = connected().await;
     link.send(b"a", LINE).await.unwrap();
-    assert_eq!(soon(far.read_u8()).await.unwrap(), b'a');
+    assert_eq!(within_timeout(far.read_u8()).await.unwrap(), b'a');
     assert_eq!(link.try_receive(&mut [0; 8]).unwrap(), None);
     far.write_all(b"b").await.unwrap();
     assert_eq!(receive_without_the_runtime(&mut link), b"b");
@@ -34,14 +34,14 @@ async fn a_connection_carries_both_ways_and_ends_politely_when_all_was_acknowled
     assert_eq!(receive(&mut link, 1).await, b"c");
     assert!(!link.has_unacknowledged() && !link.is_datagram());
     link.close().await;
-    assert_eq!(soon(far.read(&mut [0; 8])).await.unwrap(), 0);
+    assert_eq!(within_timeout(far.read(&mut [0; 8])).await.unwrap(), 0);
 }
 
 #[tokio::test]
 async fn the_end_of_the_stream_is_an_error() {
     let (far, mut link) = connected().await;
     drop(far);
-    assert_fails(soon(link.receive(&mut [0; 8])).await, "closed the connection");
+    assert_fails(within_timeout(link.receive(&mut [0; 8])).await, "closed the connection");
     assert_fails(link.try_receive(&mut [0; 8]), "closed the connection");
 }
 
@@ -51,14 +51,14 @@ async fn a_connection_with_unacknowledged_bytes_is_reset_so_that_they_never_arri
     assert_eq!(send_until_stuck(&mut link).await.kind(), ErrorKind::TimedOut);
     assert!(link.has_unacknowledged());
     link.close().await;
-    assert_eq!(soon(far.read_to_end(&mut Vec::new())).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert_eq!(within_timeout(far.read_to_end(&mut Vec::new())).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
 #[tokio::test]
 async fn a_refusal_and_a_bad_name_are_told_apart() {
-    let bound_but_deaf = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    bound_but_deaf.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
-    let port = bound_but_deaf.local_addr().unwrap().as_socket().unwrap().port();
+    let not_listening = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    not_listening.bind(&"127.0.0.1:0".parse::<std::net::SocketAddr>().unwrap().into()).unwrap();
+    let port = not_listening.local_addr().unwrap().as_socket().unwrap().port();
     let refused = format!("cannot connect to 127.0.0.1:{port}: connection refused");
     assert_open_fails(tcp("127.0.0.1", port), OpenErrorKind::ConnectionRefused, &refused).await;
     // A name that cannot be put into a query, so no name server is asked.
@@ -73,7 +73,7 @@ async fn datagrams_come_whole_and_only_from_the_device_and_empty_ones_are_skippe
     let mut link = open(Endpoint::Udp { host: "127.0.0.1".into(), port }).await.unwrap();
     assert!(link.is_datagram() && !link.has_unacknowledged());
     link.send(b"ask", LINE).await.unwrap();
-    let (size, near) = soon(far.recv_from(&mut [0; 8])).await.unwrap();
+    let (size, near) = within_timeout(far.recv_from(&mut [0; 8])).await.unwrap();
     assert_eq!(size, 3);
     stranger.send_to(b"stray", near).await.unwrap();
     for datagram in ["", "one", "", "two"] {
@@ -90,5 +90,5 @@ async fn a_udp_port_that_takes_nothing_from_us_is_an_error() {
     far.connect(address).await.unwrap();
     let mut link = open(Endpoint::Udp { host: "127.0.0.1".into(), port: address.port() }).await.unwrap();
     link.send(b"ask", LINE).await.unwrap();
-    assert_eq!(soon(link.receive(&mut [0; 8])).await.unwrap_err().kind(), ErrorKind::ConnectionRefused);
+    assert_eq!(within_timeout(link.receive(&mut [0; 8])).await.unwrap_err().kind(), ErrorKind::ConnectionRefused);
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use modgate::link::Timer;
 
-use crate::soon;
+use crate::within_timeout;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -17,7 +17,7 @@ async fn it_never_ends_early() {
     let mut timer = Timer::new().unwrap();
     for micros in (0..2000).step_by(37) {
         let instant = Instant::now() + Duration::from_micros(micros);
-        soon(timer.sleep_until(instant)).await;
+        within_timeout(timer.sleep_until(instant)).await;
         assert!(Instant::now() >= instant);
     }
 }
@@ -28,7 +28,7 @@ async fn a_cancelled_sleep_can_be_resumed_or_moved_forward() {
     start_and_cancel(&mut timer, Instant::now() + HOUR).await;
     let instant = Instant::now() + Duration::from_millis(20);
     start_and_cancel(&mut timer, instant).await;
-    soon(timer.sleep_until(instant)).await;
+    within_timeout(timer.sleep_until(instant)).await;
     assert!(Instant::now() >= instant);
 }
 
@@ -39,7 +39,7 @@ async fn an_expiry_that_nobody_waited_for_neither_ends_the_next_sleep_nor_makes_
     tokio::time::sleep(Duration::from_millis(5)).await;
     let (instant, mut polls) = (Instant::now() + Duration::from_millis(50), 0);
     let mut sleep = pin!(timer.sleep_until(instant));
-    soon(poll_fn(|context| {
+    within_timeout(poll_fn(|context| {
         polls += 1;
         sleep.as_mut().poll(context)
     }))

@@ -18,7 +18,7 @@ use tokio_rustls::rustls::{ClientConfig, HandshakeKind, RootCertStore, Supported
 use tokio_rustls::server::TlsStream;
 
 use crate::authority::{Authority, role};
-use crate::{LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, soon};
+use crate::{LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, within_timeout};
 
 const OPERATOR: &[u8] = b"\x0C\x08Operator";
 
@@ -36,10 +36,10 @@ fn bus(port: u16, tls: &Tls) -> Endpoint {
 }
 
 /// A bus connects to a listener.
-async fn meet(server: &Tls, client: &Tls) -> (Accepted, Result<Link, OpenError>) {
+async fn connect_bus(server: &Tls, client: &Tls) -> (Accepted, Result<Link, OpenError>) {
     let ((listener, port), acceptor) = (listen().await, Acceptor::load(server).unwrap());
     let accepting = async { acceptor.accept(listener.accept().await.unwrap().0).await };
-    soon(async { tokio::join!(accepting, open(bus(port, client))) }).await
+    within_timeout(async { tokio::join!(accepting, open(bus(port, client))) }).await
 }
 
 /// A client that, unlike a bus, resumes its sessions and shows any certificate, or none.
@@ -57,7 +57,10 @@ fn client(tls: &Tls, version: &'static SupportedProtocolVersion, shows_certifica
     .into()
 }
 
-async fn visit(acceptor: &Acceptor, client: &TlsConnector) -> Result<(HandshakeKind, Option<String>), TlsError> {
+async fn connect_client(
+    acceptor: &Acceptor,
+    client: &TlsConnector,
+) -> Result<(HandshakeKind, Option<String>), TlsError> {
     let (listener, port) = listen().await;
     let serving = async {
         let (mut stream, role) = acceptor.accept(listener.accept().await.unwrap().0).await?;
@@ -69,32 +72,32 @@ async fn visit(acceptor: &Acceptor, client: &TlsConnector) -> Result<(HandshakeK
         // Reading takes in the tickets of TLS 1.3.
         client.connect("localhost".try_into().unwrap(), stream).await?.read_u8().await
     };
-    soon(async { tokio::join!(serving, visiting) }).await.0
+    within_timeout(async { tokio::join!(serving, visiting) }).await.0
 }
 
 #[tokio::test]
 async fn a_bus_and_a_listener_exchange_bytes_and_part_politely() {
     let authority = Authority::new("plant");
-    let (accepted, link) = meet(&authority.plain(), &authority.with_extensions(&[role(OPERATOR)])).await;
+    let (accepted, link) = connect_bus(&authority.plain(), &authority.with_extensions(&[role(OPERATOR)])).await;
     let ((mut far, role), mut link) = (accepted.unwrap(), link.unwrap());
     assert_eq!(role.as_deref(), Some("Operator"));
     link.send(b"a", LINE).await.unwrap();
-    assert_eq!(soon(far.read_u8()).await.unwrap(), b'a');
+    assert_eq!(within_timeout(far.read_u8()).await.unwrap(), b'a');
     assert_eq!(link.try_receive(&mut [0; 8]).unwrap(), None);
     far.write_all(b"b").await.unwrap();
     assert_eq!(receive_without_the_runtime(&mut link), b"b");
     far.write_all(&[7; 200]).await.unwrap();
     assert_eq!(receive(&mut link, 200).await, [7; 200]);
     link.close().await;
-    assert_eq!(soon(far.read(&mut [0; 8])).await.unwrap(), 0);
+    assert_eq!(within_timeout(far.read(&mut [0; 8])).await.unwrap(), 0);
 }
 
 #[tokio::test]
 async fn a_certificate_without_a_role_has_none_and_a_server_that_leaves_is_an_error() {
     let authority = Authority::new("plant");
-    let (accepted, link) = meet(&authority.plain(), &authority.plain()).await;
+    let (accepted, link) = connect_bus(&authority.plain(), &authority.plain()).await;
     assert_eq!(accepted.unwrap().1, None);
-    assert_fails(soon(link.unwrap().receive(&mut [0; 8])).await, "closed the connection");
+    assert_fails(within_timeout(link.unwrap().receive(&mut [0; 8])).await, "closed the connection");
 }
 
 #[tokio::test]
@@ -106,7 +109,7 @@ async fn the_role_survives_resumption_in_both_versions_but_no_session_survives_a
         let client = client(&operator, version, true);
         use HandshakeKind::{Full, Resumed};
         for (acceptor, kind) in [(&first, Full), (&first, Resumed), (&reloaded, Full)] {
-            assert_eq!(visit(acceptor, &client).await, Ok((kind, Some("Operator".into()))));
+            assert_eq!(connect_client(acceptor, &client).await, Ok((kind, Some("Operator".into()))));
         }
     }
 }
@@ -119,9 +122,9 @@ async fn a_client_that_keeps_resuming_is_refused_once_its_certificate_has_expire
         params.not_after = (SystemTime::now() + Duration::from_secs(2)).into();
     });
     let client = client(&brief, &TLS12, true);
-    let refusal = soon(async {
+    let refusal = within_timeout(async {
         loop {
-            match visit(&acceptor, &client).await {
+            match connect_client(&acceptor, &client).await {
                 Ok(_) => tokio::time::sleep(Duration::from_millis(200)).await,
                 refusal => return refusal,
             }
@@ -146,7 +149,10 @@ async fn a_role_that_cannot_be_read_for_certain_refuses_the_client() {
         (vec![role(b"\x0C\x03a\nb")], "control characters"),
         (vec![role(&[&[0x0C, 0x82, 1, 1][..], &[b'a'; 257]].concat())], "more than 256 bytes"),
     ] {
-        assert_fails(visit(&acceptor, &client(&authority.with_extensions(&extensions), &TLS13, true)).await, words);
+        assert_fails(
+            connect_client(&acceptor, &client(&authority.with_extensions(&extensions), &TLS13, true)).await,
+            words,
+        );
     }
 }
 
@@ -161,11 +167,13 @@ async fn both_sides_say_why_a_client_certificate_was_refused() {
         (Tls { ca: server.ca.clone(), ..other.plain() }, "from another authority", "does not trust the authority"),
         (for_servers, "not for this purpose", "refused modgate's certificate"),
     ] {
-        let (accepted, link) = meet(&server, &client).await;
+        let (accepted, link) = connect_bus(&server, &client).await;
         assert_fails(accepted, listener_says);
         // A verdict that is slow to come arrives on the open link instead.
         let heard = async {
-            soon(link.map_err(|error| error.to_string())?.receive(&mut [0; 8])).await.map_err(|error| error.to_string())
+            within_timeout(link.map_err(|error| error.to_string())?.receive(&mut [0; 8]))
+                .await
+                .map_err(|error| error.to_string())
         };
         assert_fails(heard.await, bus_says);
     }
@@ -176,20 +184,23 @@ async fn a_client_with_no_certificate_or_no_tls_is_refused() {
     let tls = Authority::new("plant");
     let acceptor = Acceptor::load(&tls.plain()).unwrap();
     for version in [&TLS12, &TLS13] {
-        assert_fails(visit(&acceptor, &client(&tls.plain(), version, false)).await, "presented no certificate");
+        assert_fails(
+            connect_client(&acceptor, &client(&tls.plain(), version, false)).await,
+            "presented no certificate",
+        );
     }
     let (listener, port) = listen().await;
     let mut plain = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
     plain.write_all(&[0, 1, 0, 0, 0, 6, 1, 3, 0, 0, 0, 1]).await.unwrap();
-    assert_fails(soon(acceptor.accept(listener.accept().await.unwrap().0)).await, "is not TLS");
+    assert_fails(within_timeout(acceptor.accept(listener.accept().await.unwrap().0)).await, "is not TLS");
 }
 
 #[tokio::test]
 async fn a_bus_refuses_a_server_of_another_name_or_authority_and_gives_up_on_a_mute_one() {
     let (authority, other) = (Authority::new("plant"), Authority::new("other"));
     let misnamed = Tls { server_name: Some("plc.example".into()), ..authority.plain() };
-    assert_fails(meet(&authority.plain(), &misnamed).await.1, "Set `server_name`");
-    assert_fails(meet(&other.plain(), &authority.plain()).await.1, "from another authority");
+    assert_fails(connect_bus(&authority.plain(), &misnamed).await.1, "Set `server_name`");
+    assert_fails(connect_bus(&other.plain(), &authority.plain()).await.1, "from another authority");
     let (_mute, port) = listen().await;
     assert_open_fails(bus(port, &authority.plain()), OpenErrorKind::Tls, "handshake timed out").await;
 }

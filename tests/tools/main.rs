@@ -16,7 +16,7 @@ use serde_json::Value;
 use support::{Finished, assert_mentions, modgate, run};
 
 /// A reply that has to come in time gets this long, on however loaded a machine.
-const AMPLE: &str = "--timeout 10s";
+const LONG_TIMEOUT: &str = "--timeout 10s";
 
 /// A simulated line. Holding register N of slave A holds 100 A + N, and input register N holds 200 A + N.
 struct Bench {

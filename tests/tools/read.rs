@@ -6,11 +6,11 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::{Process, assert_mentions, eventually, run};
-use crate::{AMPLE, Bench, command, echoing, parse};
+use crate::{Bench, LONG_TIMEOUT, command, echoing, parse};
 
 #[test]
 fn a_table_shows_each_address_beside_its_reference() {
-    let output = Bench::new(&[7]).run(&format!("read --unit 7 --holding 9 --count 2 {AMPLE}"), 0).stdout;
+    let output = Bench::new(&[7]).run(&format!("read --unit 7 --holding 9 --count 2 {LONG_TIMEOUT}"), 0).stdout;
     assert_eq!(
         output,
         "holding register  reference  u16  hex\n\
@@ -31,7 +31,7 @@ fn every_table_is_read_by_address_and_by_reference_in_both_framings_and_with_an_
             ("--holding 0", "400001", json!([100, 101, 102])),
         ] {
             for place in [place, &format!("--reference {reference}")] {
-                let output = bench.run(&format!("read {place} --count 3 --framing {framing} --json {AMPLE}"), 0);
+                let output = bench.run(&format!("read {place} --count 3 --framing {framing} --json {LONG_TIMEOUT}"), 0);
                 assert_eq!(parse(&output.stdout)["values"], values, "{place}");
             }
         }
@@ -41,14 +41,14 @@ fn every_table_is_read_by_address_and_by_reference_in_both_framings_and_with_an_
 #[test]
 fn a_long_read_is_split_between_two_values() {
     let bench = Bench::new(&[1]);
-    let reading = parse(&bench.run(&format!("read --holding 0 --type u32 --count 63 --json {AMPLE}"), 0).stdout);
+    let reading = parse(&bench.run(&format!("read --holding 0 --type u32 --count 63 --json {LONG_TIMEOUT}"), 0).stdout);
     assert_eq!(reading["values"][62], 224 << 16 | 225);
     assert_eq!(bench.requests(), [(1, vec![3, 0, 0, 0, 124]), (1, vec![3, 0, 124, 0, 2])]);
 }
 
 #[test]
 fn an_exception_is_shown_in_words_and_as_a_number() {
-    let output = Bench::new(&[1]).run(&format!("read --holding 40001 --json {AMPLE}"), 1);
+    let output = Bench::new(&[1]).run(&format!("read --holding 40001 --json {LONG_TIMEOUT}"), 1);
     assert_mentions(&output.stderr, &["exception 02, illegal data address", "--reference"]);
     assert_eq!(parse(&output.stdout)["exception"], 2);
 }
@@ -72,13 +72,13 @@ fn a_late_reply_is_waited_out_so_that_the_next_command_cannot_take_it() {
     bench.set_faults(1, Faults { delay: Duration::from_millis(1200), ..Faults::default() });
     // The first attempt's reply answers the second, whose own comes a second later.
     assert_eq!(parse(&bench.run("read --holding 1 --timeout 1s --json", 0).stdout)["values"], json!([101]));
-    assert_eq!(parse(&bench.run(&format!("read --holding 2 --json {AMPLE}"), 0).stdout)["values"], json!([102]));
+    assert_eq!(parse(&bench.run(&format!("read --holding 2 --json {LONG_TIMEOUT}"), 0).stdout)["values"], json!([102]));
 }
 
 #[test]
 fn polling_goes_on_after_a_failure_and_the_status_tells_of_it() {
     let bench = Bench::new(&[1]);
-    let output = bench.run(&format!("read --holding 999 --interval 1ms --polls 3 --json {AMPLE}"), 1);
+    let output = bench.run(&format!("read --holding 999 --interval 1ms --polls 3 --json {LONG_TIMEOUT}"), 1);
     assert_eq!(output.stdout.lines().map(|line| parse(line)["exception"].clone()).collect::<Vec<_>>(), [2, 2, 2]);
     assert_mentions(&output.stderr, &["3 of 3 polls failed"]);
 }
@@ -86,7 +86,8 @@ fn polling_goes_on_after_a_failure_and_the_status_tells_of_it() {
 #[test]
 fn polling_shows_changes_until_ctrl_c_and_holds_the_port_meanwhile() {
     let bench = Bench::new(&[1]);
-    let mut polling = Process::spawn(&mut bench.command(&format!("read --holding 0 --count 2 --interval 5ms {AMPLE}")));
+    let mut polling =
+        Process::spawn(&mut bench.command(&format!("read --holding 0 --count 2 --interval 5ms {LONG_TIMEOUT}")));
     let await_polls = || {
         let mut polls = 0;
         bench.requests();

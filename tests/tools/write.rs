@@ -2,7 +2,7 @@ use modgate::sim::Faults;
 use serde_json::json;
 
 use crate::support::{assert_mentions, eventually, run};
-use crate::{AMPLE, Bench, echoing, parse};
+use crate::{Bench, LONG_TIMEOUT, echoing, parse};
 
 #[test]
 fn each_type_reaches_the_registers_in_the_order_asked_and_reads_back() {
@@ -15,9 +15,9 @@ fn each_type_reaches_the_registers_in_the_order_asked_and_reads_back() {
         ("--type u64", "18446744073709551615", &[0xFFFF; 4], json!(u64::MAX)),
         ("--type text --count 3 --swap-bytes", "abc", &[0x6261, 0x0063, 0], json!("abc")),
     ] {
-        bench.run(&format!("write --unit 1 --holding 5 {coding} {value} --echo false {AMPLE}"), 0);
+        bench.run(&format!("write --unit 1 --holding 5 {coding} {value} --echo false {LONG_TIMEOUT}"), 0);
         assert_eq!(bench.holding(1, 5..5 + registers.len() as u16), registers, "{coding}");
-        let reading = parse(&bench.run(&format!("read --holding 5 {coding} --json {AMPLE}"), 0).stdout);
+        let reading = parse(&bench.run(&format!("read --holding 5 {coding} --json {LONG_TIMEOUT}"), 0).stdout);
         assert_eq!(reading["values"], json!([read]));
     }
 }
@@ -32,7 +32,7 @@ fn one_value_uses_the_single_function_unless_multiple_is_asked_for() {
         ("--reference 40004 258", &[6, 0, 3, 1, 2]),
         ("--holding 3 258 --multiple", &[16, 0, 3, 0, 1, 2, 1, 2]),
     ] {
-        bench.run(&format!("write --unit 1 {words} --echo false {AMPLE}"), 0);
+        bench.run(&format!("write --unit 1 {words} --echo false {LONG_TIMEOUT}"), 0);
         assert_eq!(bench.requests(), [(1, request.to_vec())]);
     }
 }
@@ -74,7 +74,7 @@ fn an_adapters_echo_is_not_taken_for_an_acknowledgement() {
     assert_mentions(&bench.run("write --unit 2 --holding 0 7 --timeout 1s", 1).stderr, &["unit 2 did not answer"]);
     bench.requests();
     assert_eq!(
-        bench.run(&format!("write --unit 1 --holding 0 7 {AMPLE}"), 0).stdout,
+        bench.run(&format!("write --unit 1 --holding 0 7 {LONG_TIMEOUT}"), 0).stdout,
         "Wrote holding register 0 of unit 1.\n"
     );
     assert_eq!(bench.requests(), [(1, vec![6, 0, 0, 0, 7])]);

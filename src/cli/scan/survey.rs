@@ -138,7 +138,7 @@ impl Survey {
             recent.retain(|(_, asked)| asked.elapsed() < LATE_REPLY_WAIT);
             recent.push((address, Instant::now()));
             if matches!(self.ask(address).await?, Answer::Jammed) {
-                return Err(io::Error::other(RequestError::jammed().error));
+                return Err(io::Error::other(RequestError::jammed().message));
             }
             if self.found.garbage > garbage {
                 doubtful.extend(recent.iter().map(|(address, _)| *address));

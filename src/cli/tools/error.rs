@@ -10,7 +10,8 @@ const UNCERTAIN: &str = "The write may or may not have been carried out: read it
 
 #[derive(Debug, Serialize)]
 pub struct RequestError {
-    pub error: String,
+    #[serde(rename = "error")]
+    pub message: String,
     /// The code, if the answer was an exception.
     pub exception: Option<u8>,
 }
@@ -42,32 +43,32 @@ impl RequestError {
             }
             ExceptionCode::Custom(_) => "The code is the vendor's own; see the slave's manual",
         };
-        let error = format!("unit {unit}: exception {code:02X}, {}. {advice}", exception.to_string().to_lowercase());
-        let failure = match exception {
-            ExceptionCode::GatewayTargetDevice => Self::unanswered(request, &error),
-            _ => Self { error, exception: None },
+        let message = format!("unit {unit}: exception {code:02X}, {}. {advice}", exception.to_string().to_lowercase());
+        let error = match exception {
+            ExceptionCode::GatewayTargetDevice => Self::unanswered(request, &message),
+            _ => Self { message, exception: None },
         };
-        Self { exception: Some(code), ..failure }
+        Self { exception: Some(code), ..error }
     }
 
     pub fn unanswered(request: &[u8], why: &str) -> Self {
         Self {
-            error: if pdu::is_read(request) { why.to_owned() } else { format!("{why}. {UNCERTAIN}") },
+            message: if pdu::is_read(request) { why.to_owned() } else { format!("{why}. {UNCERTAIN}") },
             exception: None,
         }
     }
 
     pub fn jammed() -> Self {
-        let error = "the line never fell silent, so nothing was sent. Look for another master, a device that babbles, \
+        let message = "the line never fell silent, so nothing was sent. Look for another master, a device that babbles, \
                      or missing bias resistors";
-        Self { error: error.to_owned(), exception: None }
+        Self { message: message.to_owned(), exception: None }
     }
 
     /// `late_reply_note` tells of a reply that came after the timeout, while the line was being closed.
     pub fn into_failure(self, late_reply_note: Option<String>) -> Failure {
         match late_reply_note {
-            Some(note) => Failure::Runtime(format!("{}. {note}", self.error)),
-            None => Failure::Runtime(self.error),
+            Some(note) => Failure::Runtime(format!("{}. {note}", self.message)),
+            None => Failure::Runtime(self.message),
         }
     }
 }
