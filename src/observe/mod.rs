@@ -1,25 +1,22 @@
 //! Views of the events: metrics, status, findings, the traffic feed and logs, and the HTTP server for them.
 //!
-//! Recording runs on the thread of the buses, and only updates fields under a short lock. Whoever wants a view
-//! copies those fields and renders the copy on its own thread.
+//! Buses and listeners report through a [`BusObserver`] or a [`ListenerObserver`]. That runs on the thread of the
+//! buses, and updates the plain data in `state` under a short lock. `metrics`, `status` and `findings` only read that
+//! data. For a scrape or a status, the [`Observer`] copies it, and the copy is rendered on the reader's thread.
 
 mod audit;
 mod bus;
-mod counters;
 mod event_log;
 mod findings;
-mod hosts;
 pub mod http;
 mod listener;
 pub mod log;
 mod metrics;
 mod observer;
-mod process;
-mod recent;
+mod state;
 pub mod status;
 pub mod text;
 pub mod traffic;
-mod window;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,15 +1,17 @@
-//! What is known of the whole daemon.
+//! The handles of all buses and listeners, and the views of the whole daemon that are put together from them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
-use super::bus::{BusObserver, BusState};
-use super::listener::{ListenerObserver, ListenerState};
-use super::status::{BusStatus, Clients, ListenerStatus, Status};
+use super::bus::BusObserver;
+use super::listener::ListenerObserver;
+use super::metrics::{self, Snapshot};
+use super::state::{BusState, ListenerState, WINDOW_SPAN};
+use super::status::{BusStatus, ClientTable, ListenerStatus, Status};
 use super::traffic::{Reader, Traffic};
-use super::{lock, metrics, window};
+use super::{findings, lock};
 use crate::config::Config;
 
 #[derive(Clone)]
@@ -18,7 +20,7 @@ pub struct Observer(Arc<Mutex<State>>);
 #[derive(Clone)]
 struct State {
     started: SystemTime,
-    /// A board with no clock of its own sets the time of day long after it has started.
+    /// For the uptime. `started` will not do: a board with no real-time clock sets its time of day long after booting.
     running_since: Instant,
     traffic: Traffic,
     buses: BTreeMap<Arc<str>, BusObserver>,
@@ -27,15 +29,6 @@ struct State {
     certificates: BTreeMap<PathBuf, SystemTime>,
     dead_tasks: BTreeSet<String>,
     stalled: bool,
-}
-
-/// A copy of everything, to be rendered at leisure.
-pub(super) struct Snapshot {
-    pub started: SystemTime,
-    pub buses: Vec<BusState>,
-    pub listeners: Vec<ListenerState>,
-    pub reload_failed: bool,
-    pub certificates: BTreeMap<PathBuf, SystemTime>,
 }
 
 impl Observer {
@@ -93,7 +86,7 @@ impl Observer {
         TaskGuard { observer: self.clone(), name: Some(name) }
     }
 
-    /// Whether the thread of the buses has stopped turning.
+    /// Whether the thread of the buses has stalled.
     pub fn stalled(&self, stalled: bool) {
         lock(&self.0).stalled = stalled;
     }
@@ -103,31 +96,46 @@ impl Observer {
         metrics::render(self.snapshot(now))
     }
 
-    /// With the recent traffic.
+    /// The status at this moment, the recent traffic included.
     pub fn status(&self) -> Status {
         self.status_at(Instant::now())
     }
 
     pub fn status_at(&self, now: Instant) -> Status {
         let state = lock(&self.0).clone();
-        let (mut findings, mut clients) = (Vec::new(), Clients::default());
-        let buses = state.buses.values().map(|bus| bus.report(now, &mut findings, &mut clients));
-        let buses: Vec<BusStatus> = buses.collect();
-        let listeners =
-            state.listeners.values().filter_map(|listener| listener.report(now, &mut findings, &mut clients));
-        let listeners: Vec<ListenerStatus> = listeners.collect();
         let reload = state.reload_failed.then(|| "the last reload was refused; the log says why".to_string());
-        Status {
+        let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: now.saturating_duration_since(state.running_since).as_secs(),
-            window_seconds: window::SPAN.as_secs(),
+            window_seconds: WINDOW_SPAN.as_secs(),
             faults: self.health_faults().into_iter().chain(self.link_faults()).chain(reload).collect(),
-            findings,
-            buses,
-            listeners,
-            clients: clients.into_list(),
+            findings: Vec::new(),
+            buses: Vec::new(),
+            listeners: Vec::new(),
+            clients: Vec::new(),
             traffic: Some(state.traffic.recent()),
+        };
+        let mut clients = ClientTable::default();
+        // Findings are logged here too, since the last events of a burst may not have been reviewed, and the log
+        // should have whatever the status shows.
+        for observer in state.buses.values() {
+            let bus = observer.read(BusState::clone);
+            let found = findings::of_bus(&bus, now);
+            observer.log_findings(now, &found);
+            status.findings.extend(found);
+            status.buses.push(BusStatus::new(&bus, now));
+            clients.add_bus(&bus, now);
         }
+        for observer in state.listeners.values() {
+            let listener = observer.read(ListenerState::clone);
+            let found = findings::of_listener(&listener, now);
+            observer.log_findings(now, &found);
+            status.findings.extend(found);
+            status.listeners.extend(ListenerStatus::new(&listener));
+            clients.add_listener(&listener, now);
+        }
+        status.clients = clients.into_list();
+        status
     }
 
     /// The traffic from now on.
@@ -145,16 +153,30 @@ impl Observer {
     /// Why `/readyz` fails.
     pub(super) fn link_faults(&self) -> Vec<String> {
         let state = lock(&self.0).clone();
-        let buses = state.buses.iter().filter_map(|(name, bus)| Some(format!("bus {name}: {}", bus.fault()?)));
-        let listeners = state.listeners.iter().filter(|(_, listener)| !listener.snapshot().is_up());
-        buses.chain(listeners.map(|(name, _)| format!("listener {name}: its port is not open"))).collect()
+        let mut faults = Vec::new();
+        for (name, bus) in &state.buses {
+            if let Err(reason) = bus.read(|bus| bus.link.clone()) {
+                faults.push(format!("bus {name}: {reason}"));
+            }
+        }
+        for (name, listener) in &state.listeners {
+            if !listener.read(ListenerState::is_up) {
+                faults.push(format!("listener {name}: its port is not open"));
+            }
+        }
+        faults
     }
 
     fn snapshot(&self, now: Instant) -> Snapshot {
-        let State { started, buses, listeners, reload_failed, certificates, .. } = lock(&self.0).clone();
-        let buses = buses.values().map(|bus| bus.snapshot(now)).collect();
-        let listeners = listeners.values().map(ListenerObserver::snapshot).collect();
-        Snapshot { started, buses, listeners, reload_failed, certificates }
+        let state = lock(&self.0).clone();
+        let mut snapshot = Snapshot::new(state.started, state.reload_failed, state.certificates);
+        for bus in state.buses.values() {
+            bus.read(|bus| snapshot.add_bus(now, bus));
+        }
+        for listener in state.listeners.values() {
+            listener.read(|listener| snapshot.add_listener(listener));
+        }
+        snapshot
     }
 }
 
@@ -185,6 +207,8 @@ impl TaskGuard {
 
 impl Drop for TaskGuard {
     fn drop(&mut self) {
-        lock(&self.observer.0).dead_tasks.extend(self.name.take());
+        if let Some(name) = self.name.take() {
+            lock(&self.observer.0).dead_tasks.insert(name);
+        }
     }
 }

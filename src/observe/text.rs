@@ -37,3 +37,8 @@ impl Display for SlaveName<'_> {
         Ok(())
     }
 }
+
+/// A duration for JSON: in seconds, to the microsecond, which keeps it short.
+pub(super) fn seconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1e6
+}

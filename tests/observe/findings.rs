@@ -100,6 +100,18 @@ fn a_finding_goes_when_nobody_asks_any_more() {
 }
 
 #[test]
+fn attempts_from_before_a_long_rest_are_no_evidence() {
+    let mut plant = Plant::new("", "");
+    plant.slaves(|_| Vec::new());
+    plant.ask(1, &read(0));
+    plant.wait(121 * SECOND);
+    plant.ask(1, &read(0));
+    assert_none(&plant);
+    plant.ask(1, &read(0));
+    assert_mentions(&only_finding(&mut plant, "nobody_answers", None).evidence, &["the last 4 attempts"]);
+}
+
+#[test]
 fn garbage_points_at_baud_rate_and_parity() {
     let mut random = fastrand::Rng::with_seed(2);
     let garbage = move |_: &Heard| vec![(5 * MS, (0..random.usize(3..15)).map(|_| random.u8(0x80..)).collect())];

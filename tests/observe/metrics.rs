@@ -152,6 +152,27 @@ fn no_label_holds_a_client_or_a_unit() {
 }
 
 #[test]
+fn series_stay_apart_whose_label_values_read_the_same_when_joined() {
+    let line11 = "[bus.line11]\ndevice = '/dev/zero'\nunits = '1'\n[bus.line11.slave.1]\nname = 'boiler'";
+    let mut plant = Plant::new("", &format!("units = '11'\n{line11}"));
+    plant.ask(11, &read(0));
+    assert_values(
+        &plant.metrics(),
+        &[("attempts_total bus=line1 slave=11", 1), ("attempts_total bus=line11 slave=1", 0)],
+    );
+}
+
+#[test]
+fn a_late_reply_that_fits_no_request_is_foreign_in_the_metrics_and_late_in_the_status() {
+    let mut plant = Plant::new("", "retries = 0");
+    plant.slaves(|heard| vec![(5 * SECOND, frame(heard.address, &[3, 4, 0, 0, 0, 7]))]);
+    plant.ask(1, &read(0));
+    plant.wait(6 * SECOND);
+    assert_values(&plant.metrics(), &[("late_replies_total", 0), ("stray_frames_total kind=foreign_reply", 1)]);
+    assert_eq!(plant.status().buses[0].slaves[0].late_replies, 1);
+}
+
+#[test]
 fn connections_are_counted_by_why_they_ended() {
     let plant = Plant::new("", "");
     let listener = plant.observer.listener("plant");

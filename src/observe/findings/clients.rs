@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Evidence, Finding, Subject};
-use crate::config::Listener;
+use super::evidence::Evidence;
+use super::{Finding, Subject};
 use crate::observe::event_log::NoRoute;
-use crate::observe::hosts::Hosts;
+use crate::observe::state::{ListenerState, Unrouted};
 use crate::observe::text::Count;
-use crate::protocol::Unit;
 
 const SATURATED: f64 = 0.9;
 /// A shorter burst is no saturation.
@@ -17,20 +16,22 @@ const UNROUTED_TO_JUDGE: u64 = 3;
 const UNROUTED_SHOWN: usize = 10;
 
 pub fn saturated(bus: &Evidence) -> Option<Finding> {
-    let (load, span) = bus.view.recent.load(bus.now);
+    let load = bus.state.load(bus.now);
+    let span = bus.state.line.latest(bus.now).span;
     if load < SATURATED || span < SUSTAINED {
         return None;
     }
-    let shares = bus.view.hosts.0.iter().map(|(key, activity)| {
-        let (usage, own_span) = activity.window.latest(bus.now);
-        (key, usage.bus_time.div_duration_f64(own_span.max(SUSTAINED)).min(load))
+    let shares = bus.state.hosts.active(bus.now).map(|entry| {
+        let latest = entry.counts.latest(bus.now);
+        (entry, latest.counts.bus_time.div_duration_f64(latest.span.max(SUSTAINED)).min(load))
     });
-    let ((host, index), share) = shares.max_by(|a, b| a.1.total_cmp(&b.1))?;
+    let (busiest, share) = shares.max_by(|(_, a), (_, b)| a.total_cmp(b))?;
+    let host = busiest.host;
     let evidence = format!(
         "The line was taken for {:.0}% of the last {} s. The busiest client is {host} on listener {}, with {:.0}%.",
         load * 100.0,
         span.as_secs(),
-        bus.view.state.listeners.get(*index)?.config.name,
+        bus.state.listeners.get(busiest.key)?.config.name,
         share * 100.0
     );
     let advice = "Poll less often, read more registers in each request, raise baud, or set cache. Timeouts take \
@@ -39,12 +40,17 @@ pub fn saturated(bus: &Evidence) -> Option<Finding> {
 }
 
 pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
-    bus.view.hosts.0.iter().filter_map(|((host, index), activity)| {
-        let listener = bus.view.state.listeners.get(*index).filter(|listener| listener.reports_broadcasts)?;
-        let (listener, repeats) = (&listener.config.name, activity.window.total(bus.now).repeated_broadcasts);
+    bus.state.hosts.active(bus.now).filter_map(|entry| {
+        let listener = bus.state.listeners.get(entry.key).filter(|listener| listener.reports_broadcasts)?;
+        let (listener, host) = (&listener.config.name, entry.host);
+        let repeats = entry.counts.recent(bus.now).repeated_broadcasts;
         (repeats > 0).then(|| Finding {
             kind: "repeated_broadcasts".into(),
-            subject: Subject { listener: Some(listener.to_string()), client: Some(host.to_string()), ..<_>::default() },
+            subject: Subject {
+                listener: Some(listener.to_string()),
+                client: Some(host.to_string()),
+                ..Subject::default()
+            },
             summary: format!("listener {listener}: {host} repeats its broadcasts"),
             evidence: format!(
                 "{} came as the third or a later copy in a row, with no other request between.",
@@ -58,11 +64,13 @@ pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
     })
 }
 
-/// `unrouted` is by unit, and by whether the request was a read.
-pub fn of_listener(listener: &Listener, unrouted: &Hosts<(Unit, bool)>, now: Instant) -> Vec<Finding> {
+pub fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
+    let Some(listener) = &state.config else { return Vec::new() };
     let name = &listener.name;
-    let findings = unrouted.0.iter().filter_map(|(&(host, (unit, is_read)), activity)| {
-        let requests = activity.window.total(now).requests;
+    let findings = state.unrouted.active(now).filter_map(|entry| {
+        let host = entry.host;
+        let Unrouted { unit, is_read } = entry.key;
+        let requests = entry.counts.recent(now).requests;
         (requests >= UNROUTED_TO_JUDGE).then(|| Finding {
             kind: "no_route".into(),
             subject: Subject {

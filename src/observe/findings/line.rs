@@ -1,79 +1,101 @@
 //! Findings about a line as a whole.
 
-use super::{Evidence, Finding};
+use super::Finding;
+use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence};
 use crate::engine::Echo;
+use crate::observe::state::Ratio;
 use crate::observe::text::Count;
 use crate::protocol::Framing;
 
-/// Two reads with their retries.
-pub const ATTEMPTS_TO_JUDGE: u32 = 4;
-
 /// Nobody answers, or only garbage comes back.
 pub fn no_answers(bus: &Evidence) -> Option<Finding> {
-    let (unanswered, settings) = (bus.view.recent.unanswered, &bus.view.state.settings);
-    let one_answers = bus.slaves.iter().any(|slave| slave.recent.missed_in_a_row == 0);
+    let unanswered = bus.state.unanswered;
+    let one_answers = bus.slaves.iter().any(|slave| slave.missed_in_a_row == 0);
     if unanswered.of < ATTEMPTS_TO_JUDGE || bus.slaves.is_empty() || one_answers {
         return None;
     }
-    let asked = match &bus.slaves[..] {
+    Some(if unanswered.share() >= 0.5 { only_garbage(bus) } else { nobody_answers(bus) })
+}
+
+fn only_garbage(bus: &Evidence) -> Finding {
+    let Ratio { hits: with_garbage, of: attempts } = bus.state.unanswered;
+    let evidence = format!(
+        "None of the last {attempts} attempts, to {}, had a valid reply, and {with_garbage} brought back other bytes.",
+        slaves_asked(bus)
+    );
+    let advice = match serial_settings(bus) {
+        Some(settings) => format!(
+            "The baud rate or the parity is probably wrong: the bus is set to {settings}. Compare that with the \
+             devices, or let `modgate scan` find it. Swapped A and B wires can look the same."
+        ),
+        None => "The far end may not speak Modbus TCP: for a serial device server, set framing = \"rtu\".".into(),
+    };
+    bus.finding("only_garbage", "only garbage comes back", evidence, advice)
+}
+
+fn nobody_answers(bus: &Evidence) -> Finding {
+    let attempts = bus.state.unanswered.of;
+    let evidence = format!("None of the last {attempts} attempts, to {}, had a reply.", slaves_asked(bus));
+    let advice = match serial_settings(bus) {
+        Some(settings) => format!(
+            "Check the slaves' power and the wiring, and try swapping A and B. Then compare the addresses and the \
+             line settings ({settings}) with the devices, or let `modgate scan` find them."
+        ),
+        None => {
+            "Check the unit ids that the device answers to. For a serial device server, set framing = \"rtu\".".into()
+        }
+    };
+    bus.finding("nobody_answers", "nobody answers", evidence, advice)
+}
+
+/// `slave 7`, or `3 slaves`.
+fn slaves_asked(bus: &Evidence) -> String {
+    match &bus.slaves[..] {
         [only] => format!("slave {}", only.address),
         slaves => Count(slaves.len() as u64, "slave").to_string(),
-    };
-    let (attempts, line, framing) = (unanswered.of, settings.defaults.line, settings.framing.keyword());
-    let is_serial = settings.framing != Framing::Mbap;
-    Some(if unanswered.share() >= 0.5 {
-        let advice = if is_serial {
-            format!(
-                "The baud rate or the parity is probably wrong: the bus is set to {line} {framing}. Compare that \
-                 with the devices, or let `modgate scan` find it. Swapped A and B wires can look the same."
-            )
-        } else {
-            "The far end may not speak Modbus TCP: for a serial device server, set framing = \"rtu\".".into()
-        };
-        let evidence = format!(
-            "None of the last {attempts} attempts, to {asked}, had a valid reply, and {} brought back other bytes.",
-            unanswered.hits
-        );
-        bus.finding("only_garbage", "only garbage comes back", evidence, advice)
-    } else {
-        let advice = if is_serial {
-            format!(
-                "Check the slaves' power and the wiring, and try swapping A and B. Then compare the addresses and \
-                 the line settings ({line} {framing}) with the devices, or let `modgate scan` find them."
-            )
-        } else {
-            "Check the unit ids that the device answers to. For a serial device server, set framing = \"rtu\".".into()
-        };
-        let evidence = format!("None of the last {attempts} attempts, to {asked}, had a reply.");
-        bus.finding("nobody_answers", "nobody answers", evidence, advice)
-    })
+    }
+}
+
+/// Such as `19200 8E1 rtu`. A Modbus TCP bus has none.
+fn serial_settings(bus: &Evidence) -> Option<String> {
+    let settings = &bus.state.settings;
+    (settings.framing != Framing::Mbap).then(|| format!("{} {}", settings.defaults.line, settings.framing.keyword()))
 }
 
 pub fn never_silent(bus: &Evidence) -> Option<Finding> {
-    let (line, _) = bus.view.recent.line.as_ref()?.latest(bus.now);
-    // A few stray bytes are no reason for a 0A: then the link was down.
-    (line.no_path >= 2 && line.noise_bytes >= 32 * line.no_path.min(8) && bus.view.state.link.is_ok()).then(|| {
+    let line = bus.state.line.latest(bus.now).counts;
+    // Requests also get 0A while the link is down, so there must be enough noise to explain them.
+    let noise_explains_them = line.noise_bytes >= 32 * line.no_path.min(8);
+    (line.no_path >= 2 && noise_explains_them && bus.state.link.is_ok()).then(|| {
         let evidence = format!("{} bytes of noise kept {} requests from being sent.", line.noise_bytes, line.no_path);
         let advice = "Look for a device that keeps sending, missing bias resistors, or a port that is no Modbus line.";
         bus.finding("never_silent", "the line never falls silent", evidence, advice.into())
     })
 }
 
+/// The adapter does not do what `echo` says.
 pub fn echo(bus: &Evidence) -> Option<Finding> {
-    let (name, echoes) = (&bus.view.state.name, bus.line.echoes);
-    if bus.view.state.settings.echo == Echo::Yes {
-        let answered: u32 = bus.slaves.iter().map(|slave| slave.tally.answered).sum();
-        return (echoes == 0 && answered >= ATTEMPTS_TO_JUDGE).then(|| {
-            let evidence = format!("{answered} replies came with no copy of the request before them.");
-            let advice =
-                format!("Set echo = false in [bus.{name}], or a write's acknowledgement will be skipped as an echo.");
-            bus.finding("no_echo", "echo is set, but the adapter does not echo", evidence, advice)
-        });
-    }
-    (echoes >= 2).then(|| {
-        let evidence = format!("{echoes} frames came back exactly as they were sent.");
+    if bus.state.settings.echo == Echo::Yes { no_echo(bus) } else { adapter_echoes(bus) }
+}
+
+fn no_echo(bus: &Evidence) -> Option<Finding> {
+    let answered: u64 = bus.slaves.iter().map(|slave| slave.counts.answered).sum();
+    (bus.line.echoes == 0 && answered >= ATTEMPTS_TO_JUDGE).then(|| {
+        let evidence = format!("{answered} replies came with no copy of the request before them.");
         let advice = format!(
-            "Set echo = true in [bus.{name}], so that the copy of a write is never taken for its acknowledgement."
+            "Set echo = false in [bus.{}], or a write's acknowledgement will be skipped as an echo.",
+            bus.state.name
+        );
+        bus.finding("no_echo", "echo is set, but the adapter does not echo", evidence, advice)
+    })
+}
+
+fn adapter_echoes(bus: &Evidence) -> Option<Finding> {
+    (bus.line.echoes >= 2).then(|| {
+        let evidence = format!("{} frames came back exactly as they were sent.", bus.line.echoes);
+        let advice = format!(
+            "Set echo = true in [bus.{}], so that the copy of a write is never taken for its acknowledgement.",
+            bus.state.name
         );
         bus.finding("adapter_echoes", "the adapter echoes", evidence, advice)
     })

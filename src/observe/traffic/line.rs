@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Entry, What, describe};
 use crate::engine::Heard;
-use crate::observe::text::Count;
-use crate::observe::{event_log, status};
+use crate::observe::event_log;
+use crate::observe::text::{Count, seconds};
 use crate::protocol::{Decoded, FrameDecoder, Framing, Hex, Replies, pdu};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,7 +73,7 @@ impl Line {
             client: entry.client.as_ref().and_then(|client| client.address).map(|address| address.to_string()),
             slave: entry.address.map(|address| address.0),
             function: request.or(pdu.as_ref()).map(|pdu| pdu::function(pdu).0),
-            latency_seconds: entry.latency.map(status::seconds),
+            latency_seconds: entry.latency.map(seconds),
             text,
             pdu: pdu.map(|pdu| Hex(&pdu).to_string()),
             frame: raw.map(|raw| Hex(raw).to_string()),

@@ -1,0 +1,16 @@
+//! What has been recorded of the buses and listeners. It is plain data, with no lock and no clock, and knows nothing
+//! of the views that read it.
+
+mod bus;
+mod counts;
+mod hosts;
+mod listener;
+mod slave;
+mod tally;
+
+pub use bus::{BusState, UartErrors};
+pub use counts::{ClientCounts, Histogram, LineCounts, Ratio, RequestCounts, SILENCES, SlaveCounts};
+pub use hosts::Host;
+pub use listener::{ListenerState, Unrouted};
+pub use slave::SlaveState;
+pub use tally::WINDOW_SPAN;
