@@ -121,7 +121,9 @@ fn garbage_points_at_baud_rate_and_parity() {
 #[test]
 fn a_babbling_line_is_named() {
     let mut plant = Plant::new("", "");
-    (0..10_000).for_each(|tick| plant.inject(tick * MS, vec![0xA5, 0xC3]));
+    for tick in 0..10_000 {
+        plant.inject(tick * MS, vec![0xA5, 0xC3]);
+    }
     plant.wait(10 * MS);
     plant.poll(&[1], 6);
     only_finding(&mut plant, "never_silent", None);
@@ -258,7 +260,9 @@ fn a_saturated_bus_names_its_busiest_client() {
 fn a_client_that_keeps_asking_for_a_unit_with_no_route_is_told_what_to_set() {
     for (unit, advice) in [(255, "aliases = { 255 = 1 }"), (0, "aliases = { 0 = 1 }"), (50, "add 50 to the units")] {
         let mut plant = Plant::new("", "units = '1-10'");
-        (0..2).for_each(|_| plant.ask(unit, &read(0)));
+        for _ in 0..2 {
+            plant.ask(unit, &read(0));
+        }
         assert_none(&plant);
         plant.poll(&[unit], 200);
         let finding = only_finding(&mut plant, "no_route", None);

@@ -34,7 +34,9 @@ fn eventful_plant() -> Plant {
     plant.send(&client(1), 1, &read(0));
     plant.send(&client(2), 1, &read(0));
     plant.settle();
-    [1, 2, 3, 4, 6, 77].into_iter().for_each(|unit| plant.ask(unit, &read(0)));
+    for unit in [1, 2, 3, 4, 6, 77] {
+        plant.ask(unit, &read(0));
+    }
     plant.ask(5, &pdu::write(0, 1));
     plant.wait(SECOND);
     plant.ask(0, &pdu::write(0, 1));
@@ -92,7 +94,9 @@ fn a_response_time_runs_to_the_end_of_the_reply_and_lands_in_its_bucket() {
     let metrics = plant.metrics();
     let bucket = |bound| format!("slave_response_seconds_bucket slave=1 le={bound}");
     let buckets = [("0.001", 0), ("0.025", 0), ("0.05", 1), ("10", 1), ("+Inf", 1)];
-    buckets.into_iter().for_each(|(bound, count)| assert_values(&metrics, &[(&bucket(bound), count)]));
+    for (bound, count) in buckets {
+        assert_values(&metrics, &[(&bucket(bound), count)]);
+    }
     let character = 11.0 / 19200.0;
     for (selector, wanted) in
         [("slave_response_seconds_sum", 0.04 + 7.0 * character), ("bus_busy_seconds_total", 0.04 + 18.5 * character)]
@@ -130,7 +134,9 @@ fn slave_up_follows_a_slave_offline_and_back() {
 fn only_an_address_that_never_answered_and_is_not_configured_is_forgotten() {
     let mut plant = Plant::new("", "[bus.line1.slave.7]\nname = 'boiler'");
     plant.slaves(|heard| if heard.address == 1 { heard.answer() } else { Vec::new() });
-    [1, 7, 8].into_iter().for_each(|unit| plant.ask(unit, &read(0)));
+    for unit in [1, 7, 8] {
+        plant.ask(unit, &read(0));
+    }
     plant.wait(599 * SECOND);
     assert_values(&plant.metrics(), &[("timeouts_total slave=8", 2)]);
     plant.wait(SECOND);
@@ -147,7 +153,9 @@ fn no_label_holds_a_client_or_a_unit() {
     let series = |plant: &Plant| plant.metrics().0.lines().count();
     plant.ask(2, &read(0));
     let before = series(&plant);
-    (2..=255).for_each(|id| plant.send(&client(id), id, &read(id.into())));
+    for id in 2..=255 {
+        plant.send(&client(id), id, &read(id.into()));
+    }
     assert_eq!(series(&plant), before);
 }
 

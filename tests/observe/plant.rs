@@ -90,7 +90,14 @@ pub struct Plant {
     last_byte: Instant,
     sequence: u64,
     open: usize,
-    log: (Logger, Vec<u8>, DefaultGuard),
+    log: CapturedLog,
+}
+
+/// The log of the test's thread.
+struct CapturedLog {
+    logger: Logger,
+    written: Vec<u8>,
+    _subscriber: DefaultGuard,
 }
 
 impl Plant {
@@ -100,8 +107,9 @@ impl Plant {
         static FALLBACK: Once = Once::new();
         FALLBACK.call_once(|| tracing::subscriber::set_global_default(Logger::new(false).subscriber()).unwrap());
         let (config, logger) = (config(listener, bus), Logger::new(false));
-        let log = (logger.clone(), Vec::new(), tracing::subscriber::set_default(logger.subscriber()));
+        let _subscriber = tracing::subscriber::set_default(logger.subscriber());
         logger.configure(&config.log);
+        let log = CapturedLog { logger, written: Vec::new(), _subscriber };
 
         let observer = Observer::new(&config);
         let (now, bus_observer) = (Instant::now(), observer.bus("line1"));
@@ -177,7 +185,9 @@ impl Plant {
     pub fn poll(&mut self, units: &[u8], seconds: u32) {
         let end = self.now + seconds * SECOND;
         while self.now < end {
-            units.iter().for_each(|unit| self.ask(*unit, &read(0)));
+            for unit in units {
+                self.ask(*unit, &read(0));
+            }
             self.wait(SECOND);
         }
     }
@@ -198,8 +208,12 @@ impl Plant {
 
     /// The lines so far that contain this text.
     pub fn log(&mut self, text: &str) -> Vec<String> {
-        self.log.0.write_waiting(&mut self.log.1);
-        String::from_utf8_lossy(&self.log.1).lines().filter(|line| line.contains(text)).map(String::from).collect()
+        self.log.logger.write_waiting(&mut self.log.written);
+        String::from_utf8_lossy(&self.log.written)
+            .lines()
+            .filter(|line| line.contains(text))
+            .map(String::from)
+            .collect()
     }
 
     pub fn serve(&self) -> Server {
@@ -223,7 +237,9 @@ impl Plant {
             let sending = self.wire_time(&raw);
             self.last_byte = now + sending;
             let heard = Heard { address: raw[0], pdu: raw[1..raw.len() - 2].to_vec(), raw, silence };
-            (self.slaves)(&heard).into_iter().for_each(|(delay, bytes)| self.inject(sending + delay, bytes));
+            for (delay, bytes) in (self.slaves)(&heard) {
+                self.inject(sending + delay, bytes);
+            }
         }
         while let Some(event) = self.engine.poll_event() {
             self.open -= usize::from(matches!(event, Event::Finished(_)));

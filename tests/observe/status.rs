@@ -17,9 +17,9 @@ fn each_slave_has_its_health_latency_and_errors_of_the_last_two_minutes() {
             _ => heard.answer_after(if heard.pdu == read(1) { 30 * MS } else { 10 * MS }),
         }
     });
-    [(1, 0), (1, 1), (2, 0), (3, 0), (4, 0), (4, 0), (4, 0)]
-        .into_iter()
-        .for_each(|(unit, at)| plant.ask(unit, &read(at)));
+    for (unit, at) in [(1, 0), (1, 1), (2, 0), (3, 0), (4, 0), (4, 0), (4, 0)] {
+        plant.ask(unit, &read(at));
+    }
     let slaves = plant.status().buses.remove(0).slaves;
     let health: Vec<_> = slaves.iter().map(|slave| (slave.address, &*slave.health)).collect();
     assert_eq!(health, [(1, "ok"), (2, "errors"), (3, "failing"), (4, "offline"), (9, "idle")]);
@@ -54,7 +54,9 @@ fn load_is_the_share_of_time_for_which_the_line_was_taken() {
 fn clients_are_listed_by_host_with_the_busiest_first_until_they_have_gone() {
     let mut plant = Plant::new("", "");
     let listener = plant.observer.listener("plant");
-    [1, 1, 3].into_iter().for_each(|id| listener.opened(&client(id)));
+    for id in [1, 1, 3] {
+        listener.opened(&client(id));
+    }
     plant.ask(1, &read(0));
     plant.ask(255, &read(0));
     plant.send(&client(2), 1, &pdu::request(3, 0, 100));
