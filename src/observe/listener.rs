@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
+use super::log::listener_span;
 use super::state::ListenerState;
 use super::traffic::Traffic;
 use super::{audit, event_log, lock};
@@ -28,13 +29,13 @@ impl ListenerObserver {
 
     pub fn opened(&self, client: &Arc<Client>) {
         lock(&self.0).state.connection_opened(client);
-        tracing::debug!("listener {}: {client} connected", client.listener);
+        tracing::debug!(parent: &listener_span(&client.listener), "{client} connected");
     }
 
     pub fn closed(&self, client: &Client, reason: CloseReason) {
         let state = &mut lock(&self.0).state;
         state.connection_closed(client, reason);
-        tracing::debug!("listener {}: the connection of {client} ended ({})", state.name, reason.label());
+        tracing::debug!(parent: &listener_span(&state.name), "the connection of {client} ended ({})", reason.label());
     }
 
     /// Only counts. The caller knows the cause, and logs it.
