@@ -5,8 +5,17 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::faults::Faults;
+use crate::protocol::function::{DEVICE_IDENTIFICATION, code};
 use crate::protocol::pdu::ExceptionCode::{self, IllegalDataAddress, IllegalDataValue, IllegalFunction};
 use crate::protocol::pdu::{self, word};
+
+const MAX_BITS_READ: u16 = 2000;
+const MAX_REGISTERS_READ: u16 = 125;
+const MAX_COILS_WRITTEN: u16 = 1968;
+const MAX_REGISTERS_WRITTEN: u16 = 123;
+const MAX_REGISTERS_WRITTEN_WITH_READ: u16 = 121;
+/// The run indicator in the reply to Report Server ID.
+const RUNNING: u8 = 0xFF;
 
 /// Values by address; a bit is 0 or 1. An address that is not here gets exception 02.
 pub type Table = BTreeMap<u16, u16>;
@@ -49,46 +58,73 @@ impl Slave {
     }
 
     fn try_run(&mut self, address: u8, request: &[u8], uptime: Duration) -> Reply {
-        let field = |offset| word(request, offset).ok_or(IllegalDataValue);
-        let span = |offset, max_quantity| span(field(offset)?, field(offset + 2)?, max_quantity);
-        let words = |offset| (offset..request.len()).step_by(2).filter_map(|at| word(request, at));
-        match request {
-            [1..=6 | 15..=17 | 22 | 23, ..] | [43, 14, ..] if !pdu::is_consistent(request) => Err(IllegalDataValue),
-            [1, ..] => Ok(bits_reply(1, &read(&self.coils, span(1, 2000)?)?)),
-            [2, ..] => Ok(bits_reply(2, &read(&self.discrete_inputs, span(1, 2000)?)?)),
-            [3, ..] => Ok(registers_reply(3, read(&self.holding_registers, span(1, 125)?)?)),
-            [4, ..] => {
-                let rise = self.rise(uptime);
-                let values = read(&self.input_registers, span(1, 125)?)?;
-                Ok(registers_reply(4, values.into_iter().map(|value| value.saturating_add(rise)).collect()))
+        match *request {
+            [code::READ_COILS, ..] => read_bits(&self.coils, checked(request)?),
+            [code::READ_DISCRETE_INPUTS, ..] => read_bits(&self.discrete_inputs, checked(request)?),
+            [code::READ_HOLDING_REGISTERS, ..] => read_registers(&self.holding_registers, checked(request)?, 0),
+            [code::READ_INPUT_REGISTERS, ..] => {
+                read_registers(&self.input_registers, checked(request)?, self.rise(uptime))
             }
-            [5, _, _, state @ (0 | 0xFF), 0] => {
-                write(&mut self.coils, field(1)?..=field(1)?, [u16::from(*state != 0)]).map(|()| request.to_vec())
+            [code::WRITE_SINGLE_COIL, ..] => self.write_coil(checked(request)?),
+            [code::WRITE_SINGLE_REGISTER, ..] => self.write_register(checked(request)?),
+            [code::WRITE_MULTIPLE_COILS, ..] => self.write_coils(checked(request)?),
+            [code::WRITE_MULTIPLE_REGISTERS, ..] => self.write_registers(checked(request)?),
+            [code::REPORT_SERVER_ID, ..] => {
+                checked(request)?;
+                Ok(with_byte_count(code::REPORT_SERVER_ID, &[&[address, RUNNING], self.short_name()].concat()))
             }
-            [5, ..] => Err(IllegalDataValue),
-            [6, ..] => write(&mut self.holding_registers, field(1)?..=field(1)?, words(3)).map(|()| request.to_vec()),
-            [15, ..] => {
-                let states = request[6..].iter().flat_map(|byte| (0..8).map(move |bit| u16::from(byte >> bit & 1)));
-                write(&mut self.coils, span(1, 1968)?, states).map(|()| request[..5].to_vec())
-            }
-            [16, ..] => write(&mut self.holding_registers, span(1, 123)?, words(6)).map(|()| request[..5].to_vec()),
-            [17] => Ok(with_byte_count(17, &[&[address, 0xFF], self.short_name()].concat())),
-            [22, ..] => {
-                let (keep, set) = (field(3)?, field(5)?);
-                let value = self.holding_registers.get_mut(&field(1)?).ok_or(IllegalDataAddress)?;
-                *value = (*value & keep) | (set & !keep);
-                Ok(request.to_vec())
-            }
-            [23, ..] => {
-                let (asked, written) = (span(1, 125)?, span(5, 121)?);
-                // The write comes first, but not if the read is going to fail.
-                read(&self.holding_registers, asked.clone())?;
-                write(&mut self.holding_registers, written, words(10))?;
-                Ok(registers_reply(23, read(&self.holding_registers, asked)?))
-            }
-            [43, 14, access, object] => self.identify(*access, *object),
+            [code::MASK_WRITE_REGISTER, ..] => self.mask_register(checked(request)?),
+            [code::READ_WRITE_MULTIPLE_REGISTERS, ..] => self.write_and_read_registers(checked(request)?),
+            [code::ENCAPSULATED_INTERFACE, DEVICE_IDENTIFICATION, ..] => match *checked(request)? {
+                [_, _, access, object] => self.identify(access, object),
+                _ => Err(IllegalFunction),
+            },
             _ => Err(IllegalFunction),
         }
+    }
+
+    fn write_coil(&mut self, request: &[u8]) -> Reply {
+        let coil = field(request, 1)?;
+        let state = match field(request, 3)? {
+            0x0000 => 0,
+            0xFF00 => 1,
+            _ => return Err(IllegalDataValue),
+        };
+        write(&mut self.coils, coil..=coil, [state])?;
+        Ok(request.to_vec())
+    }
+
+    fn write_register(&mut self, request: &[u8]) -> Reply {
+        let register = field(request, 1)?;
+        write(&mut self.holding_registers, register..=register, [field(request, 3)?])?;
+        Ok(request.to_vec())
+    }
+
+    fn write_coils(&mut self, request: &[u8]) -> Reply {
+        let states = request[6..].iter().flat_map(|byte| (0..8).map(move |bit| u16::from(byte >> bit & 1)));
+        write(&mut self.coils, span(request, 1, MAX_COILS_WRITTEN)?, states)?;
+        Ok(request[..5].to_vec())
+    }
+
+    fn write_registers(&mut self, request: &[u8]) -> Reply {
+        write(&mut self.holding_registers, span(request, 1, MAX_REGISTERS_WRITTEN)?, words(request, 6))?;
+        Ok(request[..5].to_vec())
+    }
+
+    fn mask_register(&mut self, request: &[u8]) -> Reply {
+        let (and_mask, or_mask) = (field(request, 3)?, field(request, 5)?);
+        let value = self.holding_registers.get_mut(&field(request, 1)?).ok_or(IllegalDataAddress)?;
+        *value = (*value & and_mask) | (or_mask & !and_mask);
+        Ok(request.to_vec())
+    }
+
+    fn write_and_read_registers(&mut self, request: &[u8]) -> Reply {
+        let asked = span(request, 1, MAX_REGISTERS_READ)?;
+        let written = span(request, 5, MAX_REGISTERS_WRITTEN_WITH_READ)?;
+        // The write comes first, but not if the read is going to fail.
+        read(&self.holding_registers, asked)?;
+        write(&mut self.holding_registers, written, words(request, 10))?;
+        read_registers(&self.holding_registers, request, 0)
     }
 
     /// The three basic objects, as a stream or one by one (Application 6.21).
@@ -102,7 +138,15 @@ impl Slave {
             (4, _) => return Err(IllegalDataAddress),
             _ => return Err(IllegalDataValue),
         };
-        let mut reply = vec![43, 14, access, BASIC_AND_INDIVIDUAL, 0, 0, ids.len() as u8];
+        let mut reply = vec![
+            code::ENCAPSULATED_INTERFACE,
+            DEVICE_IDENTIFICATION,
+            access,
+            BASIC_AND_INDIVIDUAL,
+            0,
+            0,
+            ids.len() as u8,
+        ];
         reply.extend(ids.flat_map(|id| with_byte_count(id, objects[usize::from(id)])));
         Ok(reply)
     }
@@ -117,7 +161,23 @@ impl Slave {
     }
 }
 
-fn span(start: u16, quantity: u16, max_quantity: u16) -> Result<RangeInclusive<u16>, ExceptionCode> {
+/// The request, if it has the length that its function and its counts call for.
+fn checked(request: &[u8]) -> Result<&[u8], ExceptionCode> {
+    if pdu::is_consistent(request) { Ok(request) } else { Err(IllegalDataValue) }
+}
+
+fn field(request: &[u8], offset: usize) -> Result<u16, ExceptionCode> {
+    word(request, offset).ok_or(IllegalDataValue)
+}
+
+/// Every word from this offset to the end.
+fn words(request: &[u8], offset: usize) -> impl Iterator<Item = u16> {
+    (offset..request.len()).step_by(2).filter_map(|at| word(request, at))
+}
+
+/// The addresses that a start and a quantity at this offset cover.
+fn span(request: &[u8], offset: usize, max_quantity: u16) -> Result<RangeInclusive<u16>, ExceptionCode> {
+    let (start, quantity) = (field(request, offset)?, field(request, offset + 2)?);
     if !(1..=max_quantity).contains(&quantity) {
         return Err(IllegalDataValue);
     }
@@ -140,13 +200,17 @@ fn write(
     Ok(())
 }
 
-fn bits_reply(function: u8, states: &[u16]) -> Vec<u8> {
+fn read_bits(table: &Table, request: &[u8]) -> Reply {
+    let states = read(table, span(request, 1, MAX_BITS_READ)?)?;
     let pack = |eight: &[u16]| eight.iter().rev().fold(0, |byte, state| byte << 1 | u8::from(*state != 0));
-    with_byte_count(function, &states.chunks(8).map(pack).collect::<Vec<u8>>())
+    Ok(with_byte_count(request[0], &states.chunks(8).map(pack).collect::<Vec<u8>>()))
 }
 
-fn registers_reply(function: u8, values: Vec<u16>) -> Vec<u8> {
-    with_byte_count(function, &values.into_iter().flat_map(u16::to_be_bytes).collect::<Vec<u8>>())
+/// `rise` is added to each value.
+fn read_registers(table: &Table, request: &[u8], rise: u16) -> Reply {
+    let values = read(table, span(request, 1, MAX_REGISTERS_READ)?)?;
+    let data: Vec<u8> = values.into_iter().flat_map(|value| value.saturating_add(rise).to_be_bytes()).collect();
+    Ok(with_byte_count(request[0], &data))
 }
 
 fn with_byte_count(head: u8, data: &[u8]) -> Vec<u8> {
