@@ -16,8 +16,10 @@ use crate::observe::state::Histogram;
 pub struct Family {
     desc: Desc,
     metric_type: MetricType,
-    series: Box<dyn Fn(&Snapshot) -> Vec<Metric> + Send + Sync>,
+    series: Box<CollectSeries>,
 }
+
+type CollectSeries = dyn Fn(&Snapshot) -> Vec<Metric> + Send + Sync;
 
 impl Family {
     pub fn collect(&self, snapshot: &Snapshot) -> MetricFamily {
