@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::request::{Client, Outcome, Request};
-use crate::protocol::Address;
+use super::request::{Client, Outcome, Request, WireRequestId};
+use crate::protocol::{Address, Frame};
 
 /// Something that happened on one bus.
 #[derive(Clone, Debug)]
@@ -15,8 +15,8 @@ pub enum Event {
     Sent(Sent),
     /// Each attempt ends exactly once, before its requests finish. A broadcast is no attempt.
     AttemptEnded(AttemptEnded),
-    /// Every received byte is in exactly one of these.
-    Heard { what: Heard, raw: Bytes },
+    /// Every received byte is in exactly one of these. `frame` is there if the bytes are an intact frame.
+    Heard { what: Heard, frame: Option<Frame>, raw: Bytes },
     /// The line was taken for this long, silences and timeouts included. `None`: by somebody else's bytes.
     Busy { client: Option<Arc<Client>>, duration: Duration },
     /// A slave went offline or came back.
@@ -29,6 +29,7 @@ pub enum Event {
 
 #[derive(Clone, Debug)]
 pub struct Sent {
+    pub id: WireRequestId,
     pub client: Arc<Client>,
     pub address: Address,
     pub pdu: Bytes,
@@ -39,6 +40,7 @@ pub struct Sent {
 
 #[derive(Clone, Debug)]
 pub struct AttemptEnded {
+    pub id: WireRequestId,
     pub client: Arc<Client>,
     pub address: Address,
     pub request: Bytes,
@@ -51,8 +53,9 @@ pub struct AttemptEnded {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AttemptEnd {
-    /// With a reply or the slave's exception. `response` runs from the end of the request to the end of the reply.
-    Answered { reply: Bytes, response: Duration },
+    /// With a reply or the slave's exception, as a PDU and as it was on the wire. `response` runs from the end of the
+    /// request to the end of the reply.
+    Answered { reply: Bytes, raw: Bytes, response: Duration },
     /// With a reply whose CRC or LRC was wrong.
     Damaged,
     /// With none.
@@ -93,14 +96,30 @@ pub enum Heard {
     Noise,
 }
 
+impl Heard {
+    pub fn address(self) -> Option<Address> {
+        match self {
+            Self::Reply { address }
+            | Self::Late { address, .. }
+            | Self::Mismatch { address }
+            | Self::ForeignRequest { address }
+            | Self::ForeignReply { address }
+            | Self::Damaged { address } => Some(address),
+            Self::Echo | Self::Noise => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Finished {
-    /// Of one that was refused before it reached a bus, `address` is 0 if it had no route.
+    /// Its `address` is 0 if it was refused for having no route.
     pub request: Request,
     pub outcome: Outcome,
     /// The slave's PDU or the gateway's exception. `None` for a broadcast that went out and a cancelled request.
     pub reply: Option<Bytes>,
     pub source: Source,
+    /// The wire request that was sent for it, if any was.
+    pub served_by: Option<WireRequestId>,
     /// From its arrival to its first attempt, if it had one.
     pub queue_wait: Option<Duration>,
     /// From its arrival to now.
@@ -111,7 +130,7 @@ impl Finished {
     /// A request of which nothing was sent.
     pub fn unsent(now: Instant, request: Request, outcome: Outcome) -> Self {
         let (reply, duration) = (outcome.exception(&request.pdu), now.saturating_duration_since(request.arrived));
-        Self { request, outcome, reply, source: Source::Gateway, queue_wait: None, duration }
+        Self { request, outcome, reply, source: Source::Gateway, served_by: None, queue_wait: None, duration }
     }
 }
 

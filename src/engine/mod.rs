@@ -1,18 +1,13 @@
 //! Routing, access rules, the queue, transactions and slave health. No I/O, and time is an argument.
 
-mod attempt;
 mod bus;
-mod cache;
 mod client;
 mod echo;
 mod event;
-mod fairness;
-mod health;
 mod master;
-mod missing;
-mod queue;
 mod ranges;
 mod request;
+mod schedule;
 mod settings;
 
 pub use bus::{Bus, LinkState, Transmit};
@@ -22,5 +17,5 @@ pub use client::{
 };
 pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
 pub use ranges::Ranges;
-pub use request::{Client, ClientId, Outcome, Request, RequestId};
+pub use request::{Client, ClientId, Outcome, Request, RequestId, WireRequestId};
 pub use settings::{BusSettings, CharTimeout, Echo, SlaveSettings};

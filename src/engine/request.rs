@@ -54,6 +54,21 @@ pub struct Request {
     pub deadline: Instant,
 }
 
+/// Tells a wire request from the others of its bus. Its retries have the same id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct WireRequestId(pub u64);
+
+/// What a scheduler hands a master for one attempt. Its reply may serve the requests of several clients.
+#[derive(Clone, Debug)]
+pub(super) struct WireRequest {
+    pub id: WireRequestId,
+    /// The client whose turn it was.
+    pub client: Arc<Client>,
+    pub address: Address,
+    pub pdu: Bytes,
+    pub is_retry: bool,
+}
+
 /// How a request ended: the `result` label of `modgate_requests_total`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Outcome {

@@ -88,7 +88,7 @@ impl Recorder {
         }
         self.state.record(now, event);
         let state = &self.state;
-        self.tap.record(now, state.settings.framing, event);
+        self.tap.record(now, event);
         event_log::event(&state.name, &state.settings, event);
         if let Event::Finished(finished) = event {
             self.audit(finished);

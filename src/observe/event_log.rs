@@ -36,7 +36,7 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
             );
         }
         Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
-        Event::Heard { what, raw } => logger.heard(*what, raw),
+        Event::Heard { what, raw, .. } => logger.heard(*what, raw),
         Event::Health { address, online } => logger.health(*address, *online),
         Event::EchoLearned(echoes) => {
             debug!(parent: &bus_span(bus), "the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });

@@ -142,3 +142,26 @@ fn a_reopened_port_may_be_another_adapter() {
         }
     }
 }
+
+#[test]
+fn a_reply_after_noise_that_may_have_been_the_echo_does_not_show_that_there_is_none() {
+    for mut rig in Rig::both("") {
+        let garbled_echo = vec![0x55; rig.frame(1, &read(0)).bytes.len()];
+        rig.script(1, [Burst::raw(&garbled_echo), rig.reply(1, &read(0)).after(100)]);
+        rig.expect(1, &read(0));
+        assert!(learned(&rig).is_empty());
+        rig.expect(1, &read(0));
+        assert_eq!(learned(&rig), [false]);
+    }
+}
+
+#[test]
+fn a_reply_that_may_be_a_late_one_does_not_show_that_there_is_no_echo() {
+    for mut rig in Rig::both("retries = 1") {
+        rig.script(1, SILENCE);
+        rig.expect(1, &read(0));
+        assert!(learned(&rig).is_empty());
+        rig.expect(2, &read(0));
+        assert_eq!(learned(&rig), [false]);
+    }
+}

@@ -206,3 +206,16 @@ fn a_reply_later_than_the_window_is_still_counted() {
     rig.wait(1000);
     assert_eq!(rig.count("late_replies_total slave=1"), 1);
 }
+
+#[test]
+fn a_request_goes_as_soon_as_the_blocked_one_before_it_has_expired() {
+    let mut rig = Rig::with("deadline = '500ms'", "late_window = '5s'");
+    rig.script(1, SILENCE);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.send(1, 1, &read(5));
+    rig.wait(300);
+    rig.send(1, 1, &write_many(0, 2));
+    assert_eq!(rig.receive(1).pdu, exception(&read(5), BUSY));
+    assert_eq!(rig.receive(1).pdu, reply(1, &write_many(0, 2)));
+    assert_ms(rig.took, 0..=30);
+}

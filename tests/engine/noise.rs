@@ -220,3 +220,13 @@ fn a_glitch_before_every_reply_does_not_pass_for_an_echo() {
     rig.expect(1, &write(1, 1));
     assert_ms(rig.took, 0..=20);
 }
+
+#[test]
+fn a_damaged_reply_that_may_be_another_masters_does_not_end_our_attempt() {
+    let mut rig = Rig::new("");
+    let theirs = request(3, 50, 7);
+    let damaged = Burst::raw(&Framing::Rtu.damaged(1, &exception(&theirs, 2)));
+    rig.script(1, [rig.frame(1, &theirs), damaged.after(20), rig.reply(1, &read(0)).after(150)]);
+    rig.expect(1, &read(0));
+    assert_eq!(rig.count("stray_frames_total kind=damaged"), 1);
+}

@@ -166,7 +166,7 @@ impl World {
                         client.hear(self.now, &mut self.random, is_refusal);
                     }
                 }
-                Output::Event(Event::Heard { what, raw }) => {
+                Output::Event(Event::Heard { what, raw, .. }) => {
                     trace!(self, "      {what:?}, {} bytes", raw.len());
                     self.oracle.tally.add_many("bytes in events", raw.len() as u64);
                 }

@@ -153,7 +153,7 @@ impl BusState {
                 self.slave(now, sent.address).sent(now, wire_time, sent.is_retry);
             }
             Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
-            Event::Heard { what, raw } => self.heard(now, what, raw),
+            Event::Heard { what, raw, .. } => self.heard(now, what, raw),
             Event::Busy { client, duration } => self.busy(now, client.as_deref(), *duration),
             Event::Finished(finished) => self.finished(now, finished),
             Event::Health { address, online: true } => {

@@ -64,7 +64,7 @@ impl SlaveState {
     pub(super) fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
         let class = SILENCES.partition_point(|bound| *bound <= attempt.silence);
         match &attempt.end {
-            AttemptEnd::Answered { reply, response } => self.answered(now, class, reply, *response),
+            AttemptEnd::Answered { reply, response, .. } => self.answered(now, class, reply, *response),
             AttemptEnd::Damaged => {
                 self.counts.add(now, |counts| {
                     counts.timeouts_by_silence[class].count(false);

@@ -2,14 +2,13 @@
 
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, What, describe};
 use crate::engine::Heard;
 use crate::observe::event_log;
 use crate::observe::text::{Count, seconds};
-use crate::protocol::{Decoded, FrameDecoder, Framing, Hex, Replies, pdu};
+use crate::protocol::{Hex, pdu};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -54,9 +53,8 @@ impl Line {
             What::Unanswered { request } => {
                 ("timeout", format!("no reply to {}", describe::request(request)), Some(request), None, None)
             }
-            What::Stray { heard, framing, raw } => {
-                let (text, pdu) = stray(*heard, *framing, raw);
-                (event_log::kind(*heard), text, None, pdu, Some(raw))
+            What::Stray { heard, pdu, raw } => {
+                (event_log::kind(*heard), stray(*heard, pdu.as_deref(), raw), None, pdu.clone(), Some(raw))
             }
             What::Answer { event, unit, request, reply } => {
                 let answer = reply.as_ref().map_or("no answer".into(), |reply| describe::reply(Some(request), reply));
@@ -81,28 +79,12 @@ impl Line {
     }
 }
 
-/// The words for bytes that ended no attempt, and the PDU in them.
-fn stray(heard: Heard, framing: Framing, raw: &Bytes) -> (String, Option<Bytes>) {
-    let words = match heard {
-        Heard::Noise => return (format!("{} in no frame", Count(raw.len() as u64, "byte")), None),
-        Heard::Damaged { .. } => return ("a reply with a wrong checksum".into(), None),
-        Heard::Echo | Heard::ForeignRequest { .. } => describe::request,
-        _ => |pdu: &[u8]| describe::reply(None, pdu),
-    };
-    let pdu = pdu_of(framing, raw);
-    (pdu.as_deref().map(words).unwrap_or_default(), pdu)
-}
-
-/// Of one intact frame.
-fn pdu_of(framing: Framing, raw: &Bytes) -> Option<Bytes> {
-    // The decoder could not cut every RTU frame again without the request that it answered.
-    if framing == Framing::Rtu {
-        return (raw.len() > 3).then(|| raw.slice(1..raw.len() - 2));
-    }
-    let mut decoder = FrameDecoder::new(framing);
-    decoder.push(raw);
-    match decoder.next(&Replies, true)? {
-        Decoded::Frame { frame, .. } => Some(frame.pdu),
-        _ => None,
+/// The words for bytes that ended no attempt.
+fn stray(heard: Heard, pdu: Option<&[u8]>, raw: &[u8]) -> String {
+    match (heard, pdu) {
+        (Heard::Damaged { .. }, _) => "a reply with a wrong checksum".into(),
+        (_, None) => format!("{} in no frame", Count(raw.len() as u64, "byte")),
+        (Heard::Echo | Heard::ForeignRequest { .. }, Some(pdu)) => describe::request(pdu),
+        (_, Some(pdu)) => describe::reply(None, pdu),
     }
 }

@@ -16,7 +16,7 @@ pub use self::line::{Item, Line};
 pub(super) use self::tap::Tap;
 use super::lock;
 use crate::engine::{Client, Finished, Heard, Outcome, Source};
-use crate::protocol::{Address, Framing, Unit};
+use crate::protocol::{Address, Unit};
 
 /// Entries kept for the status, and while somebody follows the feed.
 const RECENT: usize = 40;
@@ -63,7 +63,8 @@ enum What {
     },
     Stray {
         heard: Heard,
-        framing: Framing,
+        /// If the bytes are an intact frame.
+        pdu: Option<Bytes>,
         raw: Bytes,
     },
     /// What a client got in place of the reply to a transaction of its own.

@@ -6,66 +6,64 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{Entry, Traffic, What};
-use crate::engine::{AttemptEnd, Event, Heard};
-use crate::protocol::Framing;
+use crate::engine::{AttemptEnd, AttemptEnded, Event, Heard, Sent};
+use crate::protocol::Frame;
 
 pub struct Tap {
     bus: Arc<str>,
     traffic: Traffic,
-    /// The frame of a reply, from when it is heard until the end of its attempt tells whose it is.
-    reply: Option<Bytes>,
-    /// What came behind that reply in the same read, and must not stand before it.
-    behind: Vec<Entry>,
 }
 
 impl Tap {
     pub(in crate::observe) fn new(bus: Arc<str>, traffic: Traffic) -> Self {
-        Self { bus, traffic, reply: None, behind: Vec::new() }
+        Self { bus, traffic }
     }
 
-    pub fn record(&mut self, now: Instant, framing: Framing, event: &Event) {
-        let (client, address, latency, what) = match event {
-            Event::Sent(sent) => {
-                let event = match (sent.is_broadcast, sent.is_retry) {
-                    (true, _) => "broadcast",
-                    (false, true) => "retry",
-                    (false, false) => "request",
-                };
-                let what = What::Sent { event, pdu: sent.pdu.clone(), raw: sent.raw.clone() };
-                (Some(&sent.client), Some(sent.address), None, what)
-            }
-            Event::Heard { what: Heard::Reply { .. }, raw } => return self.reply = Some(raw.clone()),
-            Event::Heard { what, raw } => {
-                let (address, latency) = match *what {
-                    Heard::Late { address, after } => (Some(address), Some(after)),
-                    Heard::Reply { address }
-                    | Heard::Mismatch { address }
-                    | Heard::ForeignRequest { address }
-                    | Heard::ForeignReply { address }
-                    | Heard::Damaged { address } => (Some(address), None),
-                    Heard::Echo | Heard::Noise => (None, None),
-                };
-                (None, address, latency, What::Stray { heard: *what, framing, raw: raw.clone() })
-            }
-            Event::AttemptEnded(attempt) => {
-                let (request, raw) = (attempt.request.clone(), self.reply.take().unwrap_or_default());
-                let (latency, what) = match &attempt.end {
-                    AttemptEnd::Answered { reply, response } => {
-                        (Some(*response), What::Reply { request, pdu: reply.clone(), raw })
-                    }
-                    AttemptEnd::Timeout => (None, What::Unanswered { request }),
-                    AttemptEnd::Damaged | AttemptEnd::Void => return,
-                };
-                (Some(&attempt.client), Some(attempt.address), latency, what)
-            }
-            Event::Finished(finished) => return self.traffic.answered(now, Some(&self.bus), finished),
-            Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) => return,
-        };
-        let (bus, client) = (Some(self.bus.clone()), client.cloned());
-        let entry = Entry { at: now, bus, client, address, latency, what };
-        if self.reply.is_some() {
-            return self.behind.push(entry);
+    pub fn record(&self, now: Instant, event: &Event) {
+        match event {
+            Event::Sent(sent) => self.sent(now, sent),
+            Event::Heard { what, frame, raw } => self.heard(now, *what, frame.as_ref(), raw),
+            Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
+            Event::Finished(finished) => self.traffic.answered(now, Some(&self.bus), finished),
+            Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) => {}
         }
-        std::iter::once(entry).chain(self.behind.drain(..)).for_each(|entry| self.traffic.push(entry));
+    }
+
+    fn sent(&self, now: Instant, sent: &Sent) {
+        let event = match (sent.is_broadcast, sent.is_retry) {
+            (true, _) => "broadcast",
+            (false, true) => "retry",
+            (false, false) => "request",
+        };
+        let entry = self.entry(now, What::Sent { event, pdu: sent.pdu.clone(), raw: sent.raw.clone() });
+        self.traffic.push(Entry { client: Some(sent.client.clone()), address: Some(sent.address), ..entry });
+    }
+
+    fn heard(&self, now: Instant, heard: Heard, frame: Option<&Frame>, raw: &Bytes) {
+        let latency = match heard {
+            // The end of its attempt shows it, with its request.
+            Heard::Reply { .. } => return,
+            Heard::Late { after, .. } => Some(after),
+            _ => None,
+        };
+        let what = What::Stray { heard, pdu: frame.map(|frame| frame.pdu.clone()), raw: raw.clone() };
+        self.traffic.push(Entry { address: heard.address(), latency, ..self.entry(now, what) });
+    }
+
+    fn attempt_ended(&self, now: Instant, attempt: &AttemptEnded) {
+        let request = attempt.request.clone();
+        let entry = match &attempt.end {
+            AttemptEnd::Answered { reply, raw, response } => {
+                let what = What::Reply { request, pdu: reply.clone(), raw: raw.clone() };
+                Entry { latency: Some(*response), ..self.entry(now, what) }
+            }
+            AttemptEnd::Timeout => self.entry(now, What::Unanswered { request }),
+            AttemptEnd::Damaged | AttemptEnd::Void => return,
+        };
+        self.traffic.push(Entry { client: Some(attempt.client.clone()), address: Some(attempt.address), ..entry });
+    }
+
+    fn entry(&self, now: Instant, what: What) -> Entry {
+        Entry { at: now, bus: Some(self.bus.clone()), client: None, address: None, latency: None, what }
     }
 }

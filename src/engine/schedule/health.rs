@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use self::reads::Reads;
-use super::queue::{Kind, ReadKey};
-use super::request::{ClientId, Request};
-use super::settings::SlaveSettings;
+use super::kind::{Kind, ReadKey};
+use crate::engine::request::ClientId;
+use crate::engine::settings::SlaveSettings;
 use crate::protocol::Address;
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
@@ -18,6 +18,14 @@ const PROBE_COST_FACTOR: u32 = 10;
 const IDLE_AFTER: Duration = Duration::from_millis(10);
 /// How many tries may be made before any has been made up for.
 const PROBE_BUDGET: u32 = 2;
+
+/// Who asked which slave for what.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Asked {
+    pub client: ClientId,
+    pub address: Address,
+    pub kind: Kind,
+}
 
 #[derive(Debug)]
 pub(super) struct Health {
@@ -71,11 +79,13 @@ impl Health {
         Self { slaves: BTreeMap::new(), answers: [None; 2], probe_cost: Duration::ZERO, idle_since: Some(now) }
     }
 
-    pub fn admit(&self, now: Instant, request: &Request, kind: Kind, settings: &SlaveSettings) -> Admission {
-        let (Kind::Read(key), Some(slave)) = (kind, self.slaves.get(&request.address)) else { return Admission::Usual };
-        let Some(class) = slave.class(key, request.client.id, settings.offline_after) else { return Admission::Usual };
+    pub fn admit(&self, now: Instant, asked: Asked, settings: &SlaveSettings) -> Admission {
+        let (Kind::Read(key), Some(slave)) = (asked.kind, self.slaves.get(&asked.address)) else {
+            return Admission::Usual;
+        };
+        let Some(class) = slave.class(key, asked.client, settings.offline_after) else { return Admission::Usual };
         let mut answers = self.answers.iter().flatten();
-        if !answers.any(|(address, at)| *address != request.address && now < *at + settings.probe_interval) {
+        if !answers.any(|(address, at)| *address != asked.address && now < *at + settings.probe_interval) {
             return Admission::Usual;
         }
         // The fastest poller would get every try, though its read may be the one that the slave ignores.
@@ -87,8 +97,8 @@ impl Health {
         if now >= due && self.probe_cost_at(now) <= probe_budget { Admission::Probe(class) } else { Admission::Refused }
     }
 
-    pub fn note_refusal(&mut self, now: Instant, request: &Request, kind: Kind) {
-        if let (Kind::Read(Some(key)), Some(slave)) = (kind, self.slaves.get_mut(&request.address))
+    pub fn note_refusal(&mut self, now: Instant, asked: Asked) {
+        if let (Kind::Read(Some(key)), Some(slave)) = (asked.kind, self.slaves.get_mut(&asked.address))
             && !slave.reads.was_answered(Some(key))
         {
             slave.reads.note_failure(now, key, false);
@@ -111,23 +121,23 @@ impl Health {
     pub fn record(
         &mut self,
         now: Instant,
-        (request, kind): (&Request, Kind),
+        asked: Asked,
         admission: Admission,
         liveness: Liveness,
         settings: &SlaveSettings,
     ) -> Option<bool> {
-        let key = if let Kind::Read(key) = kind { key } else { None };
-        let slave = self.slaves.entry(request.address).or_default();
+        let key = asked.kind.read_key();
+        let slave = self.slaves.entry(asked.address).or_default();
         let was_offline = slave.is_offline;
         match liveness {
             Liveness::Alive => {
                 slave.answer(key, settings.offline_after);
-                if self.answers[0].is_some_and(|(address, _)| address != request.address) {
+                if self.answers[0].is_some_and(|(address, _)| address != asked.address) {
                     self.answers[1] = self.answers[0];
                 }
-                self.answers[0] = Some((request.address, now));
+                self.answers[0] = Some((asked.address, now));
             }
-            Liveness::Silent => slave.record_timeout(now, key, request.client.id, settings),
+            Liveness::Silent => slave.record_timeout(now, key, asked.client, settings),
             Liveness::Unclear => {}
         }
         if let (Admission::Probe(class), false) = (admission, liveness == Liveness::Alive) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::engine::queue::ReadKey;
+use crate::engine::schedule::kind::ReadKey;
 
 /// Of each kind.
 const CAPACITY: usize = 256;

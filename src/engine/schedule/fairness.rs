@@ -3,7 +3,7 @@
 //! Each connection has a virtual clock that runs while it is served, slower the greater its weight. The one whose
 //! next request would finish first by its clock goes next, so a short request overtakes a row of long ones.
 
-use super::request::ClientId;
+use crate::engine::request::ClientId;
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
@@ -27,28 +27,28 @@ struct Share {
     clock: u64,
     /// How far its clock was behind after its last transaction.
     owed: u64,
-    next: Option<Next>,
+    oldest: Option<Oldest>,
 }
 
 /// A connection's oldest waiting request.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Next {
+pub(super) struct Oldest {
     pub position: u64,
     pub estimate: Duration,
     pub weight: u32,
 }
 
 impl Fairness {
-    pub fn set_next(&mut self, client: ClientId, next: Option<Next>) {
-        self.shares.entry(client).or_insert(Share { weight: 1, clock: 0, owed: 0, next: None });
+    pub fn set_oldest(&mut self, client: ClientId, oldest: Option<Oldest>) {
+        self.shares.entry(client).or_insert(Share { weight: 1, clock: 0, owed: 0, oldest: None });
         let now = self.now;
         self.change(client, |share| {
             // Nobody saves up turns while asking for nothing, nor loses them between one request and the next.
-            if share.next.is_none() {
+            if share.oldest.is_none() {
                 share.clock = share.clock.max(now.saturating_sub(share.owed));
             }
-            share.weight = next.map_or(share.weight, |next| next.weight.max(1).into());
-            share.next = next;
+            share.weight = oldest.map_or(share.weight, |oldest| oldest.weight.max(1).into());
+            share.oldest = oldest;
         });
     }
 
@@ -82,7 +82,7 @@ impl Fairness {
     ) {
         let served = clients.clone().filter_map(|client| self.shares.get(&client));
         let (own, resting) = served.fold((0, 0), |(own, resting), share| {
-            (own + share.weight, resting + if share.next.is_none() { share.weight } else { 0 })
+            (own + share.weight, resting + if share.oldest.is_none() { share.weight } else { 0 })
         });
         let weights = (self.weights + resting).max(1);
         let cost = nanos(took).min(nanos(estimate) + nanos(LONGEST_PENALTY) / weights * own);
@@ -102,17 +102,18 @@ impl Fairness {
 
     fn change(&mut self, client: ClientId, change: impl FnOnce(&mut Share)) {
         let Some(share) = self.shares.get_mut(&client) else { return };
-        let finish =
-            |share: &Share, next: Next| (share.clock + nanos(next.estimate) / share.weight, next.position, client);
-        if let Some(next) = share.next {
+        let finish = |share: &Share, oldest: Oldest| {
+            (share.clock + nanos(oldest.estimate) / share.weight, oldest.position, client)
+        };
+        if let Some(oldest) = share.oldest {
             self.weights -= share.weight;
-            self.by_finish.remove(&finish(share, next));
+            self.by_finish.remove(&finish(share, oldest));
             self.by_clock.remove(&(share.clock, client));
         }
         change(share);
-        if let Some(next) = share.next {
+        if let Some(oldest) = share.oldest {
             self.weights += share.weight;
-            self.by_finish.insert(finish(share, next));
+            self.by_finish.insert(finish(share, oldest));
             self.by_clock.insert((share.clock, client));
         }
     }

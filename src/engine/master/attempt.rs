@@ -1,0 +1,155 @@
+//! One request on the wire: what every master keeps of it, and when its reply is due.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::missing::MissingReply;
+use super::report::Ended;
+use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Sent};
+use crate::engine::request::WireRequest;
+use crate::engine::settings::SlaveSettings;
+use crate::protocol::{Address, Frame, Function, pdu};
+
+/// How the request goes out, as its master has worked it out.
+pub(super) struct Timing {
+    pub began: Instant,
+    /// How long the line had been silent by then.
+    pub silence: Duration,
+    /// How long the request takes on the wire.
+    pub sending: Duration,
+    /// From the end of the request until the reply's first character must have come.
+    pub timeout: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Attempt {
+    request: WireRequest,
+    raw: Bytes,
+    began: Instant,
+    /// When the request has left the wire.
+    sent_until: Instant,
+    silence: Duration,
+    timeout: Duration,
+    late_window: Duration,
+    lenient: bool,
+    share_reads: bool,
+    /// The bytes heard since it began that were in no frame.
+    noise: usize,
+    /// The bytes that have come since its timeout was seen to have passed. `None` until then.
+    overdue_bytes: Option<usize>,
+}
+
+impl Attempt {
+    pub fn new(request: WireRequest, raw: Bytes, timing: &Timing, slave: &SlaveSettings) -> Self {
+        Self {
+            request,
+            raw,
+            began: timing.began,
+            sent_until: timing.began + timing.sending,
+            silence: timing.silence,
+            timeout: timing.timeout,
+            late_window: slave.late_window,
+            lenient: slave.lenient,
+            share_reads: slave.share_reads,
+            noise: 0,
+            overdue_bytes: None,
+        }
+    }
+
+    pub fn address(&self) -> Address {
+        self.request.address
+    }
+
+    pub fn function(&self) -> Function {
+        pdu::function(self.pdu())
+    }
+
+    pub fn pdu(&self) -> &Bytes {
+        &self.request.pdu
+    }
+
+    pub fn raw(&self) -> &Bytes {
+        &self.raw
+    }
+
+    pub fn is_lenient(&self) -> bool {
+        self.lenient
+    }
+
+    pub fn noise(&self) -> usize {
+        self.noise
+    }
+
+    pub fn sent_until(&self) -> Instant {
+        self.sent_until
+    }
+
+    /// When the reply's first character must have come.
+    pub fn due(&self) -> Instant {
+        self.sent_until + self.timeout
+    }
+
+    /// Once it is overdue, it waits only for the rest of a frame, which the master times.
+    pub fn next_wake(&self) -> Option<Instant> {
+        self.overdue_bytes.is_none().then(|| self.due())
+    }
+
+    pub fn has_header_of(&self, frame: &Frame) -> bool {
+        Address(frame.address) == self.address() && frame.function() == self.function()
+    }
+
+    /// A link takes a frame at once, unless it switches the driver itself: then it returns when the frame has left.
+    pub fn handle_sent(&mut self, now: Instant) {
+        let sending = self.sent_until - self.began;
+        self.sent_until = if now >= self.sent_until { now } else { now + sending };
+    }
+
+    pub fn note_bytes(&mut self, count: usize) {
+        if let Some(overdue) = &mut self.overdue_bytes {
+            *overdue += count;
+        }
+    }
+
+    pub fn note_noise(&mut self, count: usize) {
+        self.noise += count;
+    }
+
+    /// Notes that the timeout has passed. Returns how many of the `held` bytes came before it did.
+    pub fn note_overdue(&mut self, held: usize) -> usize {
+        held.saturating_sub(*self.overdue_bytes.get_or_insert(0))
+    }
+
+    pub fn sent_event(&self, is_broadcast: bool) -> Event {
+        let WireRequest { id, client, address, pdu, is_retry } = self.request.clone();
+        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry })
+    }
+
+    pub fn ended_event(&self, end: AttemptEnd) -> Event {
+        let WireRequest { id, client, address, pdu, .. } = self.request.clone();
+        let (silence, noise) = (self.silence, self.noise);
+        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise })
+    }
+
+    /// Of the silence before it, no more than `needed_silence` counts as its own.
+    pub fn ended(&self, end: AttemptEnd, needed_silence: Duration) -> Ended {
+        Ended {
+            id: self.request.id,
+            is_unclear: end == AttemptEnd::Void,
+            end,
+            began: self.began,
+            overhead: self.silence.min(needed_silence),
+        }
+    }
+
+    pub fn missing_reply(&self, had_its_reply: bool) -> MissingReply {
+        MissingReply {
+            request: self.pdu().clone(),
+            lenient: self.lenient,
+            asked: self.sent_until,
+            until: self.due() + self.late_window,
+            count: u32::from(!had_its_reply),
+            repeatable: self.share_reads && pdu::is_read(self.pdu()),
+        }
+    }
+}

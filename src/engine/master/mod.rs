@@ -1,0 +1,103 @@
+//! How a request gets to its slave and the reply back. Each kind of link has a [`Master`] of its own.
+//!
+//! A master knows nothing of queues, retries or the cache. One that only listens would be a third implementation,
+//! which is never ready to send.
+
+mod attempt;
+mod mbap;
+mod missing;
+mod report;
+mod serial;
+mod wedge;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+pub(super) use self::mbap::MbapMaster;
+pub(super) use self::missing::MissingReplies;
+pub(super) use self::report::{Ended, Report};
+pub(super) use self::serial::SerialMaster;
+pub(super) use self::wedge::WedgeDetector;
+use super::request::WireRequest;
+use super::settings::BusSettings;
+use crate::protocol::{Address, LineSettings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    /// Requests wait for it.
+    Opening,
+    Up,
+    /// Requests get 0A.
+    Down,
+}
+
+/// A frame to send now. The owner then tells the bus that it was sent, or that the link is down.
+#[derive(Debug)]
+pub struct Transmit {
+    pub raw: Bytes,
+    pub line: LineSettings,
+}
+
+/// What a scheduler needs to know of the wire to choose a request. It cannot send or receive through this.
+pub(super) trait Wire {
+    fn is_broadcast(&self, address: Address) -> bool;
+
+    /// The wire time that this request and its reply should take.
+    fn estimate(&self, address: Address, request: &[u8]) -> Duration;
+
+    /// When a request to this slave may start, given the silence that the slave needs.
+    fn ready_for(&self, address: Address) -> Instant;
+
+    /// Until when this request must wait, because a missing reply could be taken for its answer.
+    fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant>;
+
+    fn missing(&self) -> &MissingReplies;
+
+    /// This request is queued. Repeats of another one must not keep it waiting for missing replies for ever.
+    fn note_waiting_request(&mut self, address: Address, request: &[u8]);
+}
+
+/// # Contract
+///
+/// - [`Master::send`] is called only once [`Master::ready_at`] has come, and after [`Master::prepare_to_send`].
+/// - Each attempt ends exactly once, with a [`Report::Ended`] that has its wire request's id.
+/// - Each received byte ends up in exactly one `Event::Heard`.
+/// - After each call that changes a master, its owner takes all the reports.
+pub(super) trait Master: Wire + fmt::Debug + Send {
+    /// Only with no attempt open, and with a framing that this master speaks.
+    fn reconfigure(&mut self, now: Instant, settings: Arc<BusSettings>);
+
+    fn handle_link_up(&mut self, now: Instant);
+
+    /// Ends every open attempt.
+    fn handle_link_down(&mut self, now: Instant);
+
+    fn handle_bytes(&mut self, now: Instant, bytes: &[u8]);
+
+    fn handle_datagram(&mut self, now: Instant, bytes: &[u8]);
+
+    fn handle_time(&mut self, now: Instant);
+
+    /// When it could start a further attempt. `None` while it has no room for one.
+    fn ready_at(&self) -> Option<Instant>;
+
+    /// Sorts out what has been received, before the next request is chosen.
+    fn prepare_to_send(&mut self, _now: Instant) {}
+
+    fn send(&mut self, now: Instant, request: WireRequest) -> Transmit;
+
+    /// The link took the last frame at `now`.
+    fn handle_sent(&mut self, now: Instant);
+
+    fn poll_report(&mut self) -> Option<Report>;
+
+    fn next_wake(&self) -> Option<Instant>;
+
+    /// Whether only a new connection can find the start of the next frame.
+    fn is_out_of_step(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,282 @@
+//! The master for RTU and ASCII: silence before each request, the adapter's echo, and one attempt at a time.
+
+mod exchange;
+mod hearing;
+mod silence;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use self::exchange::{Damage, Exchange};
+use self::silence::Silence;
+use super::attempt::{Attempt, Timing};
+use super::missing::{MissingReplies, Origin};
+use super::report::{Report, Reports};
+use super::{Master, Transmit, Wire};
+use crate::engine::echo::EchoWatch;
+use crate::engine::event::{AttemptEnd, Heard};
+use crate::engine::request::WireRequest;
+use crate::engine::settings::BusSettings;
+use crate::protocol::{Address, Frame, FrameDecoder, Framing, pdu, size};
+
+/// A colon and two digits.
+const ASCII_ADDRESS_SIZE: usize = 3;
+
+#[derive(Debug)]
+pub(in crate::engine) struct SerialMaster {
+    settings: Arc<BusSettings>,
+    decoder: FrameDecoder,
+    silence: Silence,
+    echo: EchoWatch,
+    missing: MissingReplies,
+    reports: Reports,
+    exchange: Option<Exchange>,
+}
+
+impl SerialMaster {
+    pub fn new(now: Instant, settings: Arc<BusSettings>) -> Self {
+        Self {
+            decoder: FrameDecoder::new(settings.framing),
+            silence: Silence::new(now, settings.framing, &settings.defaults),
+            echo: EchoWatch::new(settings.echo),
+            missing: MissingReplies::default(),
+            reports: Reports::default(),
+            exchange: None,
+            settings,
+        }
+    }
+
+    /// When the line is free for a slave that needs no more silence than the last one did.
+    fn line_free_at(&self) -> Instant {
+        let ready = self.silence.ready_at();
+        self.mid_frame_until().map_or(ready, |until| until.max(ready))
+    }
+
+    /// What looks like silence may be a gap in a frame: one that its slave makes, or an adapter that batches.
+    fn mid_frame_until(&self) -> Option<Instant> {
+        if !self.decoder.is_mid_frame() {
+            return None;
+        }
+        let held = self.decoder.held().len();
+        let has_address = self.settings.framing == Framing::Rtu || held >= ASCII_ADDRESS_SIZE;
+        let begins_reply = |address, function| self.decoder.may_hold_reply(address, function, 1);
+        if has_address && self.missing.any_awaited(self.silence.last_heard(), begins_reply) {
+            Some(self.silence.frame_deadline())
+        } else {
+            (held > 1).then(|| self.silence.stray_frame_deadline())
+        }
+    }
+
+    fn note_if_write(&mut self, address: Address, request: &[u8]) {
+        if !pdu::is_read(request) {
+            self.missing.note_write((address != Address::BROADCAST).then_some(address));
+        }
+    }
+
+    /// Ends the attempt, unless its reply may have begun in time and is still arriving.
+    fn handle_overdue(&mut self, now: Instant) {
+        let Some(Exchange { attempt, .. }) = &mut self.exchange else { return };
+        let in_time = attempt.note_overdue(self.decoder.held().len());
+        let (address, function) = (attempt.address(), attempt.function());
+        if address == Address::BROADCAST {
+            self.end(now, AttemptEnd::Void, true);
+        } else if !self.decoder.may_hold_reply(address, function, in_time) {
+            self.time_out(now);
+        } else if !attempt.is_lenient() && self.decoder.is_past_reply(address, function, in_time) {
+            // Stray bytes that keep coming would put off for ever the silence that sorts out what is held.
+            self.decode(now, true);
+            self.time_out(now);
+        }
+    }
+
+    fn time_out(&mut self, now: Instant) {
+        let Some(exchange) = &mut self.exchange else { return };
+        if let Some(heard) = exchange.take_copy_as_reply() {
+            let (frame, raw) = (exchange.request_frame(), exchange.attempt.raw().clone());
+            self.accept(heard, frame, raw);
+            return;
+        }
+        let end = match exchange.damage() {
+            _ if pdu::has_no_reply(exchange.attempt.pdu()) => AttemptEnd::Void,
+            Damage::None => AttemptEnd::Timeout,
+            Damage::Possible | Damage::Last => AttemptEnd::Damaged,
+        };
+        self.count_copy_as_echo();
+        self.end(now, end, false);
+    }
+
+    fn accept(&mut self, heard: Instant, frame: Frame, raw: Bytes) {
+        let response = self.silence.note_reply(heard);
+        let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
+        self.reports.heard_frame(Heard::Reply { address: Address(frame.address) }, frame, raw);
+        self.end(heard, end, true);
+    }
+
+    fn end(&mut self, now: Instant, end: AttemptEnd, had_its_reply: bool) {
+        let Some(mut exchange) = self.exchange.take() else { return };
+        debug_assert!(!exchange.take_copy(), "a copy of the request was told as neither echo nor reply");
+        let attempt = &exchange.attempt;
+        let mut ended = attempt.ended(end.clone(), silence::needed_before(&self.settings, attempt.address()));
+        if exchange.is_broadcast() {
+            self.silence.note_turnaround_until(attempt.sent_until() + self.settings.turnaround);
+            ended.overhead += self.settings.turnaround;
+        } else {
+            ended.is_unclear |= end == AttemptEnd::Damaged && exchange.damage() == Damage::Last;
+            self.echo.expect(None);
+            self.missing.add(now, attempt.address(), Origin::Us, attempt.missing_reply(had_its_reply));
+            self.reports.event(attempt.ended_event(end));
+        }
+        self.reports.ended(ended);
+    }
+
+    /// Decides that a copy of the request, which might have been its reply, was the echo. Returns whether one came.
+    fn count_copy_as_echo(&mut self) -> bool {
+        let Some(exchange) = &mut self.exchange else { return false };
+        let had_copy = exchange.take_copy();
+        if had_copy {
+            self.reports.heard_frame(Heard::Echo, exchange.request_frame(), exchange.attempt.raw().clone());
+        }
+        had_copy
+    }
+
+    fn last_heard_damaged_reply(&self) -> bool {
+        self.exchange.as_ref().is_some_and(|exchange| exchange.damage() == Damage::Last)
+    }
+}
+
+impl Wire for SerialMaster {
+    fn is_broadcast(&self, address: Address) -> bool {
+        address == Address::BROADCAST
+    }
+
+    fn estimate(&self, address: Address, request: &[u8]) -> Duration {
+        let line = self.settings.slave(address).line;
+        let wire_time = |pdu_size| line.duration(self.settings.framing.frame_size(pdu_size));
+        let after_request = if self.is_broadcast(address) {
+            self.settings.turnaround
+        } else {
+            line.t35() + wire_time(size::implied_by(request).unwrap_or(pdu::LONGEST / 2).min(pdu::LONGEST))
+        };
+        silence::needed_before(&self.settings, address) + wire_time(request.len()) + after_request
+    }
+
+    fn ready_for(&self, address: Address) -> Instant {
+        (self.silence.quiet_since() + silence::needed_before(&self.settings, address)).max(self.line_free_at())
+    }
+
+    fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant> {
+        self.missing.blocked_until(now, address, request)
+    }
+
+    fn missing(&self) -> &MissingReplies {
+        &self.missing
+    }
+
+    fn note_waiting_request(&mut self, address: Address, request: &[u8]) {
+        self.missing.note_waiting_request(address, request);
+    }
+}
+
+impl Master for SerialMaster {
+    fn reconfigure(&mut self, now: Instant, settings: Arc<BusSettings>) {
+        debug_assert!(self.exchange.is_none() && settings.framing != Framing::Mbap);
+        if settings.framing != self.settings.framing {
+            self.decode(now, true);
+            self.decoder = FrameDecoder::new(settings.framing);
+        }
+        self.echo.configure(settings.echo);
+        self.settings = settings;
+    }
+
+    fn handle_link_up(&mut self, now: Instant) {
+        self.silence.note_opened(now);
+        self.echo.reopened();
+    }
+
+    fn handle_link_down(&mut self, now: Instant) {
+        self.decode(now, true);
+        self.count_copy_as_echo();
+        self.end(now, AttemptEnd::Void, false);
+    }
+
+    fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
+        if let Some(exchange) = &mut self.exchange {
+            exchange.attempt.note_bytes(bytes.len());
+            exchange.note_further_traffic();
+        } else if !self.silence.is_in_turnaround(now) {
+            self.reports.line_taken(self.silence.line().duration(bytes.len()));
+        }
+        self.silence.note_bytes(now, bytes.len(), self.decoder.held().is_empty());
+        self.decoder.push(bytes);
+        self.decode(now, false);
+    }
+
+    /// A device server may cut a frame anywhere, so the end of a datagram means nothing.
+    fn handle_datagram(&mut self, now: Instant, bytes: &[u8]) {
+        self.handle_bytes(now, bytes);
+    }
+
+    fn handle_time(&mut self, now: Instant) {
+        if now >= self.silence.frame_deadline() {
+            self.decode(now, true);
+            if self.last_heard_damaged_reply() {
+                self.count_copy_as_echo();
+                self.end(now, AttemptEnd::Damaged, true);
+            }
+        }
+        if self.exchange.as_ref().is_some_and(|exchange| now >= exchange.attempt.due()) {
+            self.handle_overdue(now);
+        }
+    }
+
+    fn ready_at(&self) -> Option<Instant> {
+        self.exchange.is_none().then(|| self.line_free_at())
+    }
+
+    /// Gives up on an unfinished frame, since nothing from before a request may be part of its reply.
+    fn prepare_to_send(&mut self, now: Instant) {
+        self.decode(now, true);
+    }
+
+    fn send(&mut self, now: Instant, request: WireRequest) -> Transmit {
+        debug_assert!(self.exchange.is_none() && self.decoder.held().is_empty(), "sent into an open exchange");
+        debug_assert!(now >= self.ready_for(request.address), "the silence was cut short");
+        self.note_if_write(request.address, &request.pdu);
+        let is_broadcast = self.is_broadcast(request.address);
+        let slave = self.settings.slave(request.address);
+        let raw = Bytes::from(self.settings.framing.encode(0, request.address.0, &request.pdu));
+        let timing = Timing {
+            began: now,
+            silence: now.saturating_duration_since(self.silence.quiet_since()),
+            sending: slave.line.duration(raw.len()),
+            // The reply's first character is seen only when it has ended.
+            timeout: if is_broadcast { Duration::ZERO } else { slave.timeout + slave.line.duration(1) },
+        };
+        let attempt = Attempt::new(request, raw.clone(), &timing, slave);
+        self.silence.use_settings_of(self.settings.framing, slave);
+        self.silence.note_sending_until(attempt.sent_until());
+        self.echo.expect(Some(raw.clone()));
+        self.reports.event(attempt.sent_event(is_broadcast));
+        self.exchange = Some(Exchange::new(attempt));
+        Transmit { raw, line: slave.line }
+    }
+
+    fn handle_sent(&mut self, now: Instant) {
+        if let Some(Exchange { attempt, .. }) = &mut self.exchange {
+            attempt.handle_sent(now);
+            self.silence.note_sending_until(attempt.sent_until());
+        }
+    }
+
+    fn poll_report(&mut self) -> Option<Report> {
+        self.reports.poll()
+    }
+
+    fn next_wake(&self) -> Option<Instant> {
+        let awaits_silence = !self.decoder.held().is_empty() || self.last_heard_damaged_reply();
+        let due = self.exchange.as_ref().and_then(|exchange| exchange.attempt.next_wake());
+        due.into_iter().chain(awaits_silence.then(|| self.silence.frame_deadline())).min()
+    }
+}

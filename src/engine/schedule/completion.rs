@@ -1,0 +1,104 @@
+//! What follows from the end of an attempt: a retry, or the answers with their effect on fairness, health and cache.
+
+use bytes::Bytes;
+
+use super::health::{Admission, Liveness};
+use super::kind::Kind;
+use super::transaction::Transaction;
+use super::{Context, Scheduler};
+use crate::engine::event::{AttemptEnd, Event};
+use crate::engine::master::{Ended, LinkState};
+use crate::engine::request::Outcome;
+use crate::protocol::pdu::{self, ExceptionCode};
+
+impl Scheduler {
+    pub fn handle_attempt_end(&mut self, context: &mut Context<'_>, ended: Ended) {
+        let index = self.transactions.iter().position(|open| open.id() == ended.id);
+        debug_assert!(index.is_some(), "no transaction has {:?}", ended.id);
+        let Some(index) = index else { return };
+        let transaction = &mut self.transactions[index];
+        let duration = ended.overhead + (context.now - ended.began);
+        transaction.end_attempt(duration, ended.is_unclear);
+        context.events.push_back(Event::Busy { client: Some(transaction.client().clone()), duration });
+        if let AttemptEnd::Answered { reply, .. } = ended.end {
+            self.finish(context, index, Some(reply));
+        } else if transaction.kind() != Kind::Broadcast {
+            // A reply is missing now, and the requests that are already queued may have to wait for it.
+            let address = transaction.address();
+            for entry in self.queue.entries().filter(|entry| entry.request.address == address) {
+                context.wire.note_waiting_request(address, &entry.request.pdu);
+            }
+        }
+    }
+
+    /// Ends the unanswered transactions that have no further attempt to make.
+    pub fn end_spent_transactions(&mut self, context: &mut Context<'_>) {
+        while let Some(index) = self.transactions.iter().position(|open| self.is_spent(context, open)) {
+            self.finish(context, index, None);
+        }
+    }
+
+    fn is_spent(&self, context: &Context<'_>, transaction: &Transaction) -> bool {
+        if transaction.is_on_wire() {
+            return false;
+        }
+        !transaction.may_retry(context.now)
+            || self.link != LinkState::Up
+            || self.is_stopping
+            || context.wire.missing().is_contested(context.now, transaction.address(), transaction.pdu())
+    }
+
+    pub(super) fn finish(&mut self, context: &mut Context<'_>, index: usize, reply: Option<Bytes>) {
+        let transaction = self.transactions.remove(index);
+        let (address, kind) = (transaction.address(), transaction.kind());
+        let outcome = match &reply {
+            Some(reply) if pdu::exception_code(reply).is_some() => Outcome::Exception,
+            Some(_) => Outcome::Ok,
+            None if kind == Kind::Broadcast && self.link == LinkState::Up => Outcome::Broadcast,
+            None => Outcome::NoResponse,
+        };
+        let liveness = reply.as_deref().map_or(transaction.liveness(), liveness_of);
+        self.queue.charge(transaction.clients(), transaction.took(), transaction.estimate());
+        self.record_health(context, &transaction, liveness);
+        if let (Some(reply), Outcome::Ok) = (&reply, outcome) {
+            self.store(context, kind, reply);
+        }
+        context.events.extend(transaction.finish(context.now, outcome, reply).map(Event::Finished));
+        if liveness != Liveness::Alive && kind != Kind::Broadcast {
+            let refused = self.queue.positions_where(|entry| {
+                entry.request.address == address && self.admission(context, entry) == Admission::Refused
+            });
+            self.refuse_queued(context, Outcome::Offline, refused);
+        }
+    }
+
+    fn record_health(&mut self, context: &mut Context<'_>, transaction: &Transaction, liveness: Liveness) {
+        let (asked, admission) = (transaction.asked(), transaction.admission());
+        let is_failed_probe = admission != Admission::Usual && liveness != Liveness::Alive;
+        self.health.transaction_ended(context.now, transaction.took(), is_failed_probe);
+        if asked.kind == Kind::Broadcast {
+            return;
+        }
+        let slave = context.settings.slave(asked.address);
+        if let Some(online) = self.health.record(context.now, asked, admission, liveness, slave) {
+            context.events.push_back(Event::Health { address: asked.address, online });
+        }
+    }
+
+    /// A reply is not kept while a write that had no reply may still change what it says.
+    fn store(&mut self, context: &Context<'_>, kind: Kind, reply: &Bytes) {
+        let Some(key) = kind.read_key() else { return };
+        let keep = context.settings.slave(key.address).cache;
+        if !keep.is_zero() && !context.wire.missing().has_open_write(context.now, key.address) {
+            self.cache.insert(context.now, key, reply.clone(), context.now + keep);
+        }
+    }
+}
+
+/// 0A and 0B come from a further gateway, not from the slave.
+fn liveness_of(reply: &[u8]) -> Liveness {
+    match pdu::exception_code(reply).map(ExceptionCode::new) {
+        Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice) => Liveness::Silent,
+        _ => Liveness::Alive,
+    }
+}

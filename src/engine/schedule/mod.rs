@@ -1,0 +1,231 @@
+//! What goes next on one bus. The scheduler sees PDUs and times, but no framing and no bytes of the wire.
+//!
+//! # Contract
+//!
+//! - A request is refused, answered from the cache or queued. It leaves the queue to be refused or answered from
+//!   the cache, or to become a member of a transaction. Each way ends in one [`Event::Finished`].
+//! - Each [`Next::Send`] is handed to the master, and its end comes back through [`Scheduler::handle_attempt_end`].
+//! - [`Scheduler::end_spent_transactions`] and [`Scheduler::expire`] run before [`Scheduler::next_attempt`], at the
+//!   same time, so that nothing is sent after its deadline.
+
+mod cache;
+mod choice;
+mod completion;
+mod fairness;
+mod health;
+mod kind;
+mod queue;
+mod transaction;
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use self::cache::Cache;
+pub(super) use self::choice::Next;
+use self::health::{Admission, Health};
+use self::kind::Kind;
+use self::queue::{Entry, Position, Queue};
+use self::transaction::Transaction;
+use super::event::{Event, Finished, Source};
+use super::master::{LinkState, Wire};
+use super::request::{ClientId, Outcome, Request, RequestId};
+use super::settings::BusSettings;
+use crate::protocol::Address;
+
+/// What a bus lends its scheduler for one call.
+pub(super) struct Context<'a> {
+    pub now: Instant,
+    pub settings: &'a BusSettings,
+    pub wire: &'a mut dyn Wire,
+    pub events: &'a mut VecDeque<Event>,
+}
+
+impl Context<'_> {
+    fn refuse(&mut self, request: Request, outcome: Outcome) {
+        self.events.push_back(Event::Finished(Finished::unsent(self.now, request, outcome)));
+    }
+
+    fn answer_from_cache(&mut self, request: Request, reply: Bytes) {
+        let unsent = Finished::unsent(self.now, request, Outcome::Ok);
+        self.events.push_back(Event::Finished(Finished { reply: Some(reply), source: Source::Cache, ..unsent }));
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Scheduler {
+    queue: Queue,
+    health: Health,
+    cache: Cache,
+    /// Those that have begun, oldest first. There are no more than the master has room for.
+    transactions: Vec<Transaction>,
+    last_wire_id: u64,
+    link: LinkState,
+    is_stopping: bool,
+    /// Since when other bytes on the line have kept a request from going out.
+    jammed_since: Option<Instant>,
+}
+
+impl Scheduler {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            queue: Queue::default(),
+            health: Health::new(now),
+            cache: Cache::default(),
+            transactions: Vec::new(),
+            last_wire_id: 0,
+            link: LinkState::Opening,
+            is_stopping: false,
+            jammed_since: None,
+        }
+    }
+
+    /// The context has the new settings.
+    pub fn reconfigure(&mut self, context: &mut Context<'_>) {
+        debug_assert!(self.transactions.is_empty(), "settings change only between transactions");
+        for address in self.health.reset_offline(|address| context.settings.slave(address).offline_after == 0) {
+            context.events.push_back(Event::Health { address, online: true });
+        }
+        self.cache.clear();
+    }
+
+    /// Returns whether the request was queued.
+    pub fn handle_request(&mut self, context: &mut Context<'_>, request: Request) -> bool {
+        let kind = Kind::of(&request, context.wire.is_broadcast(request.address));
+        let entry = Entry { estimate: context.wire.estimate(request.address, &request.pdu), request, kind };
+        if self.is_stopping || context.now >= entry.request.deadline {
+            context.refuse(entry.request, Outcome::Busy);
+        } else if self.link == LinkState::Down {
+            context.refuse(entry.request, Outcome::NoPath);
+        } else if let Some(reply) = self.cached(context.now, &entry).filter(|_| self.may_overtake(&entry.request)) {
+            context.answer_from_cache(entry.request, reply);
+        } else if self.admission(context, &entry) == Admission::Refused {
+            self.health.note_refusal(context.now, entry.asked());
+            context.refuse(entry.request, Outcome::Offline);
+        } else if !self.queue.has_room_for(entry.request.client.id) {
+            context.refuse(entry.request, Outcome::Busy);
+        } else {
+            context.wire.note_waiting_request(entry.request.address, &entry.request.pdu);
+            self.queue.push(entry);
+            return true;
+        }
+        false
+    }
+
+    pub fn handle_withdrawal(&mut self, context: &mut Context<'_>, client: ClientId, id: RequestId) {
+        self.cancel(context, client, |request| request.client.id == client && request.id == id);
+    }
+
+    pub fn handle_departure(&mut self, context: &mut Context<'_>, client: ClientId) {
+        self.cancel(context, client, |request| request.client.id == client);
+        self.queue.leave(client);
+    }
+
+    pub fn set_link(&mut self, state: LinkState) {
+        self.link = state;
+        self.jammed_since = None;
+    }
+
+    /// Called once the attempts that the link cut off have ended.
+    pub fn handle_link_lost(&mut self, context: &mut Context<'_>) {
+        debug_assert!(self.transactions.is_empty(), "a transaction outlived its link");
+        self.cache.clear();
+        if self.link == LinkState::Down {
+            self.refuse_queued(context, Outcome::NoPath, self.queue.positions_where(|_| true));
+        }
+    }
+
+    pub fn handle_stop(&mut self, context: &mut Context<'_>) {
+        self.is_stopping = true;
+        self.refuse_queued(context, Outcome::Busy, self.queue.positions_where(|_| true));
+        self.end_spent_transactions(context);
+    }
+
+    /// Another master may have written to this slave, or by broadcast to all.
+    pub fn handle_foreign_write(&mut self, address: Address) {
+        if address == Address::BROADCAST {
+            self.cache.clear();
+        } else {
+            self.cache.clear_slave(address);
+        }
+    }
+
+    /// Refuses the queued requests whose deadline has come.
+    pub fn expire(&mut self, context: &mut Context<'_>) {
+        while let Some(position) = self.queue.first_expired(context.now) {
+            self.refuse_queued(context, Outcome::Busy, [position]);
+        }
+    }
+
+    pub fn first_deadline(&self) -> Option<Instant> {
+        self.queue.first_deadline()
+    }
+
+    /// Whether the link is up, and a request or a retry waits for it.
+    pub fn wants_to_send(&self) -> bool {
+        self.link == LinkState::Up && (self.queue.len() > 0 || self.transactions.iter().any(|open| !open.is_on_wire()))
+    }
+
+    /// The number of queued requests and of transactions.
+    pub fn open_work(&self) -> usize {
+        self.queue.len() + self.transactions.len()
+    }
+
+    pub fn queue_depth(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn is_mid_transaction(&self) -> bool {
+        !self.transactions.is_empty()
+    }
+
+    pub fn offline_slaves(&self) -> impl Iterator<Item = Address> {
+        self.health.offline_slaves()
+    }
+
+    fn admission(&self, context: &Context<'_>, entry: &Entry) -> Admission {
+        self.health.admit(context.now, entry.asked(), context.settings.slave(entry.request.address))
+    }
+
+    fn cached(&self, now: Instant, entry: &Entry) -> Option<Bytes> {
+        self.cache.get(now, entry.kind.read_key()?)
+    }
+
+    /// Whether no write to its slave waits, and nothing that its own client asked that slave before.
+    fn may_overtake(&self, request: &Request) -> bool {
+        let (client, address) = (request.client.id, request.address);
+        let is_earlier = |open: &Transaction| open.address() == address && open.clients().any(|other| other == client);
+        !self.queue.has_write_to(address)
+            && !self.queue.of(client).any(|(_, entry)| entry.reaches(address))
+            && !self.transactions.iter().any(is_earlier)
+    }
+
+    /// A broadcast is never cancelled, since its client does not wait for it.
+    fn cancel(&mut self, context: &mut Context<'_>, client: ClientId, is_meant: impl Fn(&Request) -> bool) {
+        let meant =
+            self.queue.of(client).filter(|(_, entry)| entry.kind != Kind::Broadcast && is_meant(&entry.request));
+        let positions: Vec<Position> = meant.map(|(position, _)| position).collect();
+        self.refuse_queued(context, Outcome::Cancelled, positions);
+        for transaction in &mut self.transactions {
+            transaction.withdraw(&is_meant);
+        }
+        self.end_spent_transactions(context);
+    }
+
+    fn refuse_queued(
+        &mut self,
+        context: &mut Context<'_>,
+        outcome: Outcome,
+        positions: impl IntoIterator<Item = Position>,
+    ) {
+        for position in positions {
+            if let Some(entry) = self.queue.remove(position) {
+                context.refuse(entry.request, outcome);
+            }
+        }
+        if !self.wants_to_send() {
+            self.jammed_since = None;
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! One wire request with all its attempts, and the clients' requests that its reply serves.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::health::{Admission, Asked, Liveness};
+use super::kind::Kind;
+use super::queue::Entry;
+use crate::engine::event::{Finished, Source};
+use crate::engine::request::{Client, ClientId, Outcome, Request, WireRequest, WireRequestId};
+use crate::engine::settings::SlaveSettings;
+use crate::protocol::{Address, pdu};
+
+/// It is on the wire from [`Transaction::start_attempt`] to [`Transaction::end_attempt`], and finishes only while it
+/// is not.
+#[derive(Debug)]
+pub(super) struct Transaction {
+    /// What is sent. Its client is the one whose turn it was.
+    wire: WireRequest,
+    kind: Kind,
+    members: Vec<Member>,
+    admission: Admission,
+    /// When the request whose turn it was arrived.
+    arrived: Instant,
+    began: Instant,
+    is_on_wire: bool,
+    attempts: u16,
+    most_attempts: u16,
+    /// The wire time that it should take, and has taken so far.
+    estimate: Duration,
+    took: Duration,
+    /// What its attempts show, should none be answered.
+    liveness: Liveness,
+}
+
+/// A client's request that the transaction serves.
+#[derive(Debug)]
+struct Member {
+    request: Request,
+    part: Part,
+    source: Source,
+    is_withdrawn: bool,
+}
+
+/// The part of the reply that answers a member.
+#[derive(Clone, Copy, Debug)]
+enum Part {
+    /// The member asked exactly what is sent.
+    Whole,
+}
+
+impl Part {
+    fn cut_from(self, reply: &Bytes) -> Bytes {
+        match self {
+            Self::Whole => reply.clone(),
+        }
+    }
+}
+
+impl Transaction {
+    /// Sends the request of `entry` as it is.
+    pub fn new(now: Instant, id: WireRequestId, entry: Entry, admission: Admission, slave: &SlaveSettings) -> Self {
+        let Entry { request, kind, estimate } = entry;
+        let may_repeat = match kind {
+            Kind::Read(_) => admission == Admission::Usual,
+            Kind::Write => slave.retry_writes && !pdu::has_no_reply(&request.pdu),
+            Kind::Broadcast => false,
+        };
+        let (client, pdu) = (request.client.clone(), request.pdu.clone());
+        Self {
+            wire: WireRequest { id, client, address: request.address, pdu, is_retry: false },
+            kind,
+            admission,
+            arrived: request.arrived,
+            began: now,
+            is_on_wire: false,
+            attempts: 0,
+            most_attempts: if may_repeat { 1 + u16::from(slave.retries) } else { 1 },
+            estimate,
+            took: Duration::ZERO,
+            liveness: Liveness::Silent,
+            members: vec![Member { request, part: Part::Whole, source: Source::Wire, is_withdrawn: false }],
+        }
+    }
+
+    /// Lets it serve an identical read too. Once it has been sent, its reply could be older than that read.
+    pub fn share_with(&mut self, request: Request) {
+        debug_assert!(self.attempts == 0 && self.kind.read_key().is_some(), "only an unsent read is shared");
+        debug_assert!(request.address == self.wire.address && request.pdu == self.wire.pdu);
+        self.members.push(Member { request, part: Part::Whole, source: Source::Shared, is_withdrawn: false });
+    }
+
+    pub fn id(&self) -> WireRequestId {
+        self.wire.id
+    }
+
+    pub fn client(&self) -> &Arc<Client> {
+        &self.wire.client
+    }
+
+    pub fn address(&self) -> Address {
+        self.wire.address
+    }
+
+    pub fn pdu(&self) -> &[u8] {
+        &self.wire.pdu
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn asked(&self) -> Asked {
+        Asked { client: self.wire.client.id, address: self.wire.address, kind: self.kind }
+    }
+
+    pub fn admission(&self) -> Admission {
+        self.admission
+    }
+
+    pub fn arrived(&self) -> Instant {
+        self.arrived
+    }
+
+    pub fn estimate(&self) -> Duration {
+        self.estimate
+    }
+
+    pub fn took(&self) -> Duration {
+        self.took
+    }
+
+    pub fn liveness(&self) -> Liveness {
+        self.liveness
+    }
+
+    pub fn is_on_wire(&self) -> bool {
+        self.is_on_wire
+    }
+
+    /// The client of each member.
+    pub fn clients(&self) -> impl ExactSizeIterator<Item = ClientId> + Clone {
+        self.members.iter().map(|member| member.request.client.id)
+    }
+
+    pub fn withdraw(&mut self, is_meant: impl Fn(&Request) -> bool) {
+        for member in &mut self.members {
+            member.is_withdrawn |= is_meant(&member.request);
+        }
+    }
+
+    /// Whether it has an attempt left, and a member that still wants the answer.
+    pub fn may_retry(&self, now: Instant) -> bool {
+        self.attempts < self.most_attempts
+            && self.members.iter().any(|member| !member.is_withdrawn && now < member.request.deadline)
+    }
+
+    pub fn start_attempt(&mut self, now: Instant) -> WireRequest {
+        debug_assert!(!self.is_on_wire && self.may_retry(now), "an attempt that is not allowed: {self:?}");
+        self.is_on_wire = true;
+        self.attempts += 1;
+        WireRequest { is_retry: self.attempts > 1, ..self.wire.clone() }
+    }
+
+    pub fn end_attempt(&mut self, took: Duration, is_unclear: bool) {
+        debug_assert!(self.is_on_wire, "an attempt ended twice");
+        self.is_on_wire = false;
+        self.took += took;
+        if is_unclear {
+            self.liveness = Liveness::Unclear;
+        }
+    }
+
+    /// Gives each member its part of the reply, or else the gateway's exception.
+    pub fn finish(self, now: Instant, outcome: Outcome, reply: Option<Bytes>) -> impl Iterator<Item = Finished> {
+        debug_assert!(!self.is_on_wire, "finished while its reply may come");
+        self.members.into_iter().map(move |Member { request, part, source, .. }| Finished {
+            outcome,
+            reply: reply.as_ref().map(|reply| part.cut_from(reply)).or_else(|| outcome.exception(&request.pdu)),
+            source,
+            served_by: Some(self.wire.id),
+            queue_wait: Some(self.began.saturating_duration_since(request.arrived)),
+            duration: now.saturating_duration_since(request.arrived),
+            request,
+        })
+    }
+}
