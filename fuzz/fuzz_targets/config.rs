@@ -49,6 +49,8 @@ fn check(Config { listeners, buses, .. }: &Config) {
     }
     for slave in buses.iter().flat_map(|bus| bus.settings.slaves.values().chain([&bus.settings.defaults])) {
         assert!(slave.line.baud > 0 && !slave.timeout.is_zero());
-        slave.name.iter().for_each(|name| assert_printable(name));
+        if let Some(name) = &slave.name {
+            assert_printable(name);
+        }
     }
 }

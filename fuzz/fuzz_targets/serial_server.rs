@@ -4,6 +4,7 @@
 
 use std::time::{Duration, Instant};
 
+use arbitrary::Arbitrary;
 use modgate::engine::{Call, Echo, SerialServer};
 use modgate::protocol::{Framing, LineSettings, Unit};
 use modgate_fuzz::{FRAMINGS, Traffic, contains, pick};
@@ -11,11 +12,19 @@ use modgate_fuzz::{FRAMINGS, Traffic, contains, pick};
 const LINE: LineSettings = LineSettings::DEFAULT;
 const DEADLINE: Duration = Duration::from_secs(1);
 
-libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<(Traffic, u8)>)| {
-    let (framing, mut now) = (pick(&FRAMINGS[..2], input.0), Instant::now());
-    let mut server = SerialServer::new(now, framing, LINE, pick(&[Echo::Auto, Echo::Yes, Echo::No], input.1));
+#[derive(Arbitrary, Debug)]
+struct Input {
+    framing: u8,
+    echo: u8,
+    /// Each with the length of the silence after it.
+    traffic: Vec<(Traffic, u8)>,
+}
+
+libfuzzer_sys::fuzz_target!(|input: Input| {
+    let (framing, mut now) = (pick(&FRAMINGS[..2], input.framing), Instant::now());
+    let mut server = SerialServer::new(now, framing, LINE, pick(&[Echo::Auto, Echo::Yes, Echo::No], input.echo));
     let (mut heard, mut last_heard, mut may_speak) = (Vec::new(), now, false);
-    for (traffic, silence) in &input.2 {
+    for (traffic, silence) in &input.traffic {
         let bytes = traffic.bytes(framing);
         if !bytes.is_empty() {
             server.handle_bytes(now, &bytes);

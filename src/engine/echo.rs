@@ -27,7 +27,7 @@ impl EchoWatch {
         }
     }
 
-    /// The port may now be another adapter. To expect an echo wrongly gives no wrong answer, so that belief stays.
+    /// The port may now be another adapter. A belief in an echo stays, since it can cause no wrong answer.
     pub fn reopened(&mut self) {
         self.pending = None;
         self.is_in_doubt = true;

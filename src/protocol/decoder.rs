@@ -1,12 +1,16 @@
 //! Cuts received bytes into frames, damaged frames and noise, in any framing.
 
+mod ascii;
+mod mbap;
+mod rtu;
+
 use bytes::Bytes;
 
 use super::address::Address;
 use super::frame::{Frame, Framing};
 use super::function::Function;
+use super::pdu;
 use super::size::{self, Size};
-use super::{ascii, mbap, pdu, rtu};
 
 /// What the owner of a [`FrameDecoder`] knows about the frames that may come. RTU cannot be cut reliably without it.
 pub trait Context {
@@ -161,7 +165,10 @@ impl FrameDecoder {
 
     /// Whether each such reply has had its whole length, and further bytes after it.
     pub fn is_past_reply(&self, address: Address, function: Function, within: usize) -> bool {
-        let is_past = |start: &[u8]| matches!(size::of_reply(&start[1..]), Size::Exact(size) if self.framing.frame_size(size) < start.len());
+        let is_past = |start: &[u8]| match size::of_reply(&start[1..]) {
+            Size::Exact(size) => self.framing.frame_size(size) < start.len(),
+            Size::NeedMore | Size::Open => false,
+        };
         self.framing == Framing::Rtu && self.rtu_starts(address, function, within).all(is_past)
     }
 

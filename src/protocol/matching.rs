@@ -1,5 +1,7 @@
 //! Whether a reply can be the answer to a request.
 
+use super::function::DEVICE_IDENTIFICATION;
+use super::function::code::*;
 use super::pdu::{self, EXCEPTION_FLAG};
 use super::size::{self, Size};
 
@@ -26,10 +28,10 @@ pub fn answers(request: &[u8], reply: &[u8], lenient: bool) -> bool {
         && size::implied_by(request).is_none_or(|size| size == reply.len())
         && match request {
             _ if pdu::has_no_reply(request) => false,
-            [8, ..] | [43, 14, ..] => echoes(3),
-            [20, _, asked @ ..] => records_fit(asked, &reply[2..]),
-            [24, ..] => pdu::word(reply, 3).is_some_and(|count| reply.len() == 5 + 2 * usize::from(count)),
-            [43, ..] => echoes(2),
+            [DIAGNOSTICS, ..] | [ENCAPSULATED_INTERFACE, DEVICE_IDENTIFICATION, ..] => echoes(3),
+            [READ_FILE_RECORD, _, asked @ ..] => records_fit(asked, &reply[2..]),
+            [READ_FIFO_QUEUE, ..] => pdu::word(reply, 3).is_some_and(|count| reply.len() == 5 + 2 * usize::from(count)),
+            [ENCAPSULATED_INTERFACE, ..] => echoes(2),
             _ => true,
         }
 }

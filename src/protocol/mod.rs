@@ -4,22 +4,19 @@
 //! Serial Line Specification V1.02.
 
 mod address;
-mod ascii;
 pub mod checksum;
 mod decoder;
 mod frame;
 pub mod function;
 mod line;
 pub mod matching;
-mod mbap;
 pub mod pdu;
 mod read_range;
-mod rtu;
-pub mod size;
 
 pub use address::{Address, Unit};
 pub use decoder::{Awaited, Context, Decoded, FrameDecoder, Replies, ReplyTo, Requests, Sent, Side};
 pub use frame::{Frame, Framing, Hex};
 pub use function::Function;
 pub use line::{CharFormat, LineSettings, Parity};
+pub use pdu::size;
 pub use read_range::ReadRange;

@@ -1,9 +1,14 @@
 //! What a PDU means, as far as a gateway needs to know.
 
+pub mod size;
+
 use bytes::Bytes;
 pub use tokio_modbus::ExceptionCode;
 
+use self::size::Size;
 use super::function::Function;
+use super::function::code::*;
+use super::function::diagnostic::*;
 
 /// The longest PDU (Application 4.1).
 pub const LONGEST: usize = 253;
@@ -24,7 +29,7 @@ pub fn is_read(pdu: &[u8]) -> bool {
 
 /// FC8/4, Force Listen Only Mode, has no reply (Application 6.8.1).
 pub fn has_no_reply(request: &[u8]) -> bool {
-    request.starts_with(&[8, 0, 4])
+    request.starts_with(&[DIAGNOSTICS, 0, FORCE_LISTEN_ONLY])
 }
 
 pub fn exception(request: &[u8], code: ExceptionCode) -> Bytes {
@@ -41,8 +46,10 @@ pub fn exception_code(reply: &[u8]) -> Option<u8> {
 /// The reply that a write gets when it succeeds, if the request alone decides that.
 pub fn acknowledgement(request: &[u8]) -> Option<&[u8]> {
     match request {
-        [5 | 6 | 21 | 22, ..] | [8, 0, 0 | 1 | 3 | 10 | 20, ..] => Some(request),
-        [15 | 16, ..] => request.get(..5),
+        [WRITE_SINGLE_COIL | WRITE_SINGLE_REGISTER | WRITE_FILE_RECORD | MASK_WRITE_REGISTER, ..]
+        | [DIAGNOSTICS, 0, RETURN_QUERY_DATA | RESTART_COMMUNICATIONS | CHANGE_ASCII_DELIMITER, ..]
+        | [DIAGNOSTICS, 0, CLEAR_COUNTERS | CLEAR_OVERRUN_COUNTER, ..] => Some(request),
+        [WRITE_MULTIPLE_COILS | WRITE_MULTIPLE_REGISTERS, ..] => request.get(..5),
         _ => None,
     }
 }
@@ -54,7 +61,6 @@ pub fn word(pdu: &[u8], offset: usize) -> Option<u16> {
 
 /// Whether a request agrees with its own length. That of a vendor function does, up to [`LONGEST`].
 pub fn is_consistent(request: &[u8]) -> bool {
-    use super::size::{self, Size};
     let counted = |quantity_at: usize, bytes: fn(usize) -> usize| {
         word(request, quantity_at).map(|quantity| bytes(quantity.into()))
             == request.get(quantity_at + 2).map(|count| usize::from(*count))
@@ -65,10 +71,10 @@ pub fn is_consistent(request: &[u8]) -> bool {
         Size::NeedMore => false,
         Size::Exact(size) if size != request.len() => false,
         Size::Exact(_) => match function(request).0 {
-            15 => counted(3, |coils| coils.div_ceil(8)),
-            16 => counted(3, |registers| registers * 2),
-            23 => counted(7, |registers| registers * 2),
-            20 => (request.len() - 2).is_multiple_of(7),
+            WRITE_MULTIPLE_COILS => counted(3, |coils| coils.div_ceil(8)),
+            WRITE_MULTIPLE_REGISTERS => counted(3, |registers| registers * 2),
+            READ_WRITE_MULTIPLE_REGISTERS => counted(7, |registers| registers * 2),
+            READ_FILE_RECORD => (request.len() - 2).is_multiple_of(7),
             _ => true,
         },
     }

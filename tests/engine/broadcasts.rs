@@ -84,7 +84,9 @@ fn a_broadcast_is_sent_though_its_client_has_left_or_gone_on() {
     for listener in ["", "pipelining = false", "framing = 'rtu'"] {
         let mut rig = Rig::with(listener, "");
         rig.occupy();
-        (0..20).for_each(|value| _ = rig.send(1, 0, &write(1, value)));
+        for value in 0..20 {
+            rig.send(1, 0, &write(1, value));
+        }
         rig.send(1, 1, &write(1, 1));
         rig.leave(1);
         rig.wait(5000);
@@ -97,7 +99,9 @@ fn a_broadcast_is_sent_though_its_client_has_left_or_gone_on() {
 fn on_off_and_on_again_under_one_transaction_id_are_three_broadcasts() {
     let mut rig = Rig::new("");
     rig.occupy();
-    [1, 0, 1].into_iter().for_each(|value| rig.send_as(1, 0, 0, &write(1, value)));
+    for value in [1, 0, 1] {
+        rig.send_as(1, 0, 0, &write(1, value));
+    }
     rig.wait(1000);
     assert_eq!(rig.pdus_to(0), [write(1, 1), write(1, 0), write(1, 1)]);
 }
@@ -123,7 +127,9 @@ fn an_alias_makes_unit_0_an_ordinary_slave() {
 #[test]
 fn a_client_that_has_left_is_told_nothing_of_its_broadcasts() {
     let mut rig = Rig::with("broadcast = 'off'", "");
-    (0..16).for_each(|register| _ = rig.send(1, DEAD, &read(register)));
+    for register in 0..16 {
+        rig.send(1, DEAD, &read(register));
+    }
     rig.send(1, 0, &write(1, 1));
     rig.leave(1);
     assert!(rig.inbox(1).is_empty());

@@ -27,7 +27,9 @@ fn a_repeated_read_is_answered_at_once_for_that_long() {
 fn nothing_is_kept_by_default_or_for_another_read() {
     let mut rig = Rig::new("[bus.a.slave.2]\ncache = '2s'");
     let reads = [(1, read(0)), (1, read(0)), (2, read(0)), (2, read(1)), (2, request(4, 0, 2))];
-    reads.iter().for_each(|(unit, request)| rig.expect(*unit, request));
+    for (unit, request) in &reads {
+        rig.expect(*unit, request);
+    }
     assert_eq!(rig.asked().len(), reads.len());
 }
 
@@ -36,9 +38,13 @@ fn exceptions_failures_and_writes_are_not_kept() {
     let mut rig = Rig::new("cache = '2s'");
     rig.script(1, [rig.frame(1, &hex("83 06"))]);
     rig.script(1, SILENCE);
-    [6, NO_RESPONSE].into_iter().for_each(|code| rig.expect_exception(1, &read(0), code));
+    for code in [6, NO_RESPONSE] {
+        rig.expect_exception(1, &read(0), code);
+    }
     rig.expect(1, &read(0));
-    (0..2).for_each(|_| rig.expect(1, &write(1, 1)));
+    for _ in 0..2 {
+        rig.expect(1, &write(1, 1));
+    }
     assert_eq!(rig.asked().len(), 5);
 }
 
@@ -108,7 +114,10 @@ fn another_masters_write_a_broken_link_and_a_reload_empty_it() {
     let causes: [fn(&mut Rig); 4] = [
         |rig| rig.inject(rig.frame(1, &write(0, 1))),
         |rig| rig.inject(rig.frame(0, &write_many(0, 1))),
-        |rig| [LinkState::Down, LinkState::Up].into_iter().for_each(|state| rig.link(0, state)),
+        |rig| {
+            rig.link(0, LinkState::Down);
+            rig.link(0, LinkState::Up);
+        },
         |rig| rig.gateway.reconfigure(rig.now, &toml("", "cache = '3s'")),
     ];
     for cause in causes {

@@ -17,7 +17,9 @@ fn long_and_short_reads_get_equal_time() {
     let sizes = [125, 1, 30];
     let good =
         Rig::new("").poll(3, 20_000, |client, turn| (1 + client as u8, request(3, turn, sizes[client as usize])));
-    good.iter().zip(sizes).for_each(|(good, size)| assert_near(f64::from(*good) * wire(size), 20_000.0 / 3.0));
+    for (good, size) in good.iter().zip(sizes) {
+        assert_near(f64::from(*good) * wire(size), 20_000.0 / 3.0);
+    }
 }
 
 #[test]
@@ -41,14 +43,18 @@ fn weight_multiplies_a_connections_share() {
         let mut rig = Rig::new(&format!("[listener.scada]\nbind = '127.0.0.1:503'\nweight = {weight}"));
         rig.gateway.connect(0, "scada", false);
         let good = rig.poll(1 + others, 20_000, |client, turn| (1 + client as u8, read(turn)));
-        good[1..].iter().for_each(|other| assert_near(f64::from(good[0]) / f64::from(*other), f64::from(weight)));
+        for other in &good[1..] {
+            assert_near(f64::from(good[0]) / f64::from(*other), f64::from(weight));
+        }
     }
 }
 
 #[test]
 fn pipelining_buys_no_greater_share() {
     let mut rig = Rig::new("");
-    (0..64).for_each(|register| _ = rig.send(9, 2, &request(3, register, 20)));
+    for register in 0..64 {
+        rig.send(9, 2, &request(3, register, 20));
+    }
     let good = rig.poll(1, 3000, |_, turn| (1, request(3, turn, 20)));
     assert_near(f64::from(good[0]), rig.inbox(9).len() as f64);
 }
@@ -68,7 +74,9 @@ fn a_light_client_waits_only_for_the_read_on_the_wire() {
     for (heavy, rest) in [(1, 200), (8, 200), (8, 330), (30, 200)] {
         let mut rig = Rig::with("deadline = '60s'", "");
         for client in 1..=heavy {
-            (0..40).for_each(|block| _ = rig.send(client, 2, &request(3, 40 * client as u16 + block, 125)));
+            for block in 0..40 {
+                rig.send(client, 2, &request(3, 40 * client as u16 + block, 125));
+            }
         }
         // Beside 30 others, its fair share is less than one short read in 200 ms.
         let rest = if heavy > 8 { 3 * rest } else { rest };
@@ -83,7 +91,9 @@ fn a_light_client_waits_only_for_the_read_on_the_wire() {
 #[test]
 fn a_client_that_connects_anew_for_each_request_starves_nobody() {
     let mut rig = Rig::new("");
-    (0..16).for_each(|block| _ = rig.send(1, 2, &request(3, block, 125)));
+    for block in 0..16 {
+        rig.send(1, 2, &request(3, block, 125));
+    }
     let until = rig.now + ms(4000);
     for client in 2.. {
         rig.send(client, 1, &read(0));

@@ -34,7 +34,9 @@ fn a_late_acknowledgement_does_not_answer_the_same_write_again() {
         for request in [write(1, 1), write_many(0, 2)] {
             rig.script(1, [rig.reply(1, &request).after(280)]);
             rig.script(1, SILENCE);
-            (0..2).for_each(|_| rig.expect_exception(1, &request, NO_RESPONSE));
+            for _ in 0..2 {
+                rig.expect_exception(1, &request, NO_RESPONSE);
+            }
         }
     }
 }

@@ -84,7 +84,9 @@ fn a_crowded_queue_gives_06_to_those_who_fill_it_and_has_room_for_others() {
     let mut rig = Rig::new("");
     rig.occupy();
     for client in 1..=70 {
-        (0..16).for_each(|register| _ = rig.send(client, 2, &request(3, 16 * client as u16 + register, 100)));
+        for register in 0..16 {
+            rig.send(client, 2, &request(3, 16 * client as u16 + register, 100));
+        }
     }
     assert_eq!(rig.inbox(70).len(), 15);
     assert_eq!(rig.inbox(70)[0].pdu, hex("83 06"));

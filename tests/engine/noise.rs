@@ -97,9 +97,13 @@ fn each_request_that_waits_for_silence_waits_its_own_timeout() {
     let mut rig = Rig::new("");
     rig.inject(babble(3000));
     rig.wait(100);
-    (1..=5).for_each(|client| _ = rig.send(client, 1, &read(client as u16)));
+    for client in 1..=5 {
+        rig.send(client, 1, &read(client as u16));
+    }
     rig.wait(205);
-    (1..=5).for_each(|client| assert_eq!(rig.inbox(client)[0].pdu, hex("83 0a")));
+    for client in 1..=5 {
+        assert_eq!(rig.inbox(client)[0].pdu, hex("83 0a"));
+    }
 }
 
 #[test]
@@ -138,7 +142,9 @@ fn a_babble_takes_no_slave_offline() {
     rig.expect(2, &read(0));
     rig.inject(babble(2000));
     rig.wait(10);
-    (0..5).for_each(|_| rig.expect_exception(1, &read(0), NO_PATH));
+    for _ in 0..5 {
+        rig.expect_exception(1, &read(0), NO_PATH);
+    }
     rig.wait(1100);
     rig.expect(1, &read(0));
 }
@@ -176,7 +182,9 @@ fn another_masters_talk_with_another_slave_is_skipped() {
 
 /// One stray byte every 40 ms for 20 s: far more than t3.5 apart, but never `char_timeout`.
 fn tick(rig: &mut Rig, byte: u8) {
-    (1..500).for_each(|turn| rig.inject(Burst::raw(&[byte]).after(40 * turn)));
+    for turn in 1..500 {
+        rig.inject(Burst::raw(&[byte]).after(40 * turn));
+    }
 }
 
 #[test]

@@ -8,7 +8,9 @@ fn with_offline_slave(bus: &str) -> Rig {
     rig.expect(1, &read(0));
     rig.expect(2, &read(0));
     rig.kill(1);
-    (0..3).for_each(|_| rig.expect_exception(1, &read(0), NO_RESPONSE));
+    for _ in 0..3 {
+        rig.expect_exception(1, &read(0), NO_RESPONSE);
+    }
     rig.line().asked.clear();
     rig
 }
@@ -48,7 +50,9 @@ fn reads_of_an_offline_slave_get_0b_at_once() {
 fn reads_that_wait_when_it_goes_offline_get_0b_too() {
     let mut rig = Rig::new("");
     rig.expect(2, &read(0));
-    (0..10).for_each(|_| _ = rig.send(1, DEAD, &read(0)));
+    for _ in 0..10 {
+        rig.send(1, DEAD, &read(0));
+    }
     rig.wait(650);
     assert_eq!((rig.inbox(1).len(), rig.asked_of(DEAD).len()), (10, 3));
 }
@@ -76,7 +80,9 @@ fn a_slave_that_never_answered_is_tried_on_the_same_schedule() {
     let mut rig = Rig::new("");
     rig.expect(2, &read(0));
     rig.kill(1);
-    (0..3).for_each(|_| rig.expect_exception(1, &read(0), NO_RESPONSE));
+    for _ in 0..3 {
+        rig.expect_exception(1, &read(0), NO_RESPONSE);
+    }
     rig.line().asked.clear();
     assert_eq!(pauses_between_tries(&mut rig, 30), [10, 20, 40, 80, 100]);
 }
@@ -102,7 +108,9 @@ fn a_try_that_is_answered_even_by_an_exception_brings_it_back() {
 #[test]
 fn writes_are_always_tried_and_bring_it_back() {
     let mut rig = with_offline_slave("");
-    (0..3).for_each(|value| rig.expect_exception(1, &write(1, value), NO_RESPONSE));
+    for value in 0..3 {
+        rig.expect_exception(1, &write(1, value), NO_RESPONSE);
+    }
     assert_eq!(rig.asked().len(), 3);
     rig.line().revive(1);
     rig.expect(1, &write_many(0, 1));
@@ -113,7 +121,9 @@ fn writes_are_always_tried_and_bring_it_back() {
 fn everything_is_tried_while_no_other_slave_answers() {
     let mut rig = with_offline_slave("");
     rig.wait(10_000);
-    (0..5).for_each(|_| rig.expect_exception(1, &read(0), NO_RESPONSE));
+    for _ in 0..5 {
+        rig.expect_exception(1, &read(0), NO_RESPONSE);
+    }
     assert_eq!(rig.asked().len(), 5);
     rig.line().revive(1);
     rig.expect(1, &read(0));
@@ -123,7 +133,9 @@ fn everything_is_tried_while_no_other_slave_answers() {
 fn offline_after_0_is_never_and_a_reload_to_it_brings_slaves_back() {
     let mut rig = with_offline_slave("");
     rig.gateway.reconfigure(rig.now, &toml("", "offline_after = 0"));
-    (0..9).for_each(|_| rig.expect_exception(1, &read(0), NO_RESPONSE));
+    for _ in 0..9 {
+        rig.expect_exception(1, &read(0), NO_RESPONSE);
+    }
     assert_eq!((rig.asked().len(), rig.count("slave_up slave=1")), (9, 1));
 }
 
@@ -141,7 +153,9 @@ fn exceptions_show_life_but_for_those_of_a_further_gateway() {
         let mut rig = Rig::new("");
         rig.expect(2, &read(0));
         rig.slave(1, move |_| vec![Burst::raw(&Framing::Rtu.encode(0, 1, &[0x83, code]))]);
-        (0..6).for_each(|_| _ = rig.ask(1, &read(0)));
+        for _ in 0..6 {
+            rig.ask(1, &read(0));
+        }
         assert_eq!(rig.asked_of(1).len(), sent, "exception {code}");
     }
 }
@@ -218,7 +232,9 @@ fn one_dead_slave_of_eight_costs_a_twentieth_and_is_served_within_11_s_of_its_re
 fn tries_of_ten_dead_slaves_of_thirty_take_a_tenth_and_reach_them_all() {
     for clients in [1, 4] {
         let mut rig = Rig::new("timeout = '500ms'\nretries = 1");
-        (9..=20).for_each(|address| rig.line().revive(address));
+        for address in 9..=20 {
+            rig.line().revive(address);
+        }
         let share = share_of_the_living(&mut rig, 30, clients);
         assert!(share > 0.89, "{share} with {clients} clients");
         rig.line().revive(27);
@@ -234,7 +250,9 @@ fn bad_addresses_early_in_a_poll_list_do_not_keep_a_good_one_from_being_tried() 
     let mut answered = 0;
     for _ in 0..20 {
         rig.expect(2, &read(0));
-        (1000..1003).for_each(|start| rig.expect_exception(1, &read(start), NO_RESPONSE));
+        for start in 1000..1003 {
+            rig.expect_exception(1, &read(start), NO_RESPONSE);
+        }
         answered += u32::from(rig.ask(1, &read(0))[0] == 3);
         rig.wait(500);
     }
@@ -262,7 +280,9 @@ fn a_read_that_failed_during_an_outage_is_sent_as_soon_as_the_slave_is_back() {
     rig.expect(1, &read(0));
     rig.expect(2, &read(0));
     rig.kill(1);
-    (0..3).for_each(|_| rig.expect_exception(1, &read(50), NO_RESPONSE));
+    for _ in 0..3 {
+        rig.expect_exception(1, &read(50), NO_RESPONSE);
+    }
     rig.line().revive(1);
     rig.expect(1, &read(0));
     rig.expect(1, &read(50));
@@ -272,10 +292,16 @@ fn a_read_that_failed_during_an_outage_is_sent_as_soon_as_the_slave_is_back() {
 fn a_scan_of_many_addresses_does_not_make_a_polled_read_a_stranger() {
     let mut rig = Rig::new("");
     ignore_bad_addresses(&mut rig);
-    (0..2).for_each(|_| rig.expect(1, &read(0)));
-    (1..600).for_each(|start| rig.expect(1, &read(start)));
+    for _ in 0..2 {
+        rig.expect(1, &read(0));
+    }
+    for start in 1..600 {
+        rig.expect(1, &read(start));
+    }
     rig.expect(2, &read(0));
-    (1000..1003).for_each(|start| rig.expect_exception(1, &read(start), NO_RESPONSE));
+    for start in 1000..1003 {
+        rig.expect_exception(1, &read(start), NO_RESPONSE);
+    }
     rig.expect(1, &read(0));
 }
 
@@ -285,7 +311,9 @@ fn damage_that_leaves_every_attempt_unanswered_takes_a_slave_offline() {
         let mut rig = Rig::new("");
         let damaged = rig.damaged(1, &read(0)).between(&[], tail).bytes;
         rig.slave(1, move |_| vec![Burst::raw(&damaged)]);
-        (0..3).for_each(|_| rig.expect_exception(1, &read(0), NO_RESPONSE));
+        for _ in 0..3 {
+            rig.expect_exception(1, &read(0), NO_RESPONSE);
+        }
         assert_eq!(rig.count("slave_up slave=1"), up);
     }
 }

@@ -19,9 +19,13 @@ fn a_connections_requests_to_one_slave_keep_their_order() {
 fn writes_to_one_slave_keep_their_order_across_connections() {
     let mut rig = Rig::new("echo = false");
     rig.occupy();
-    (0..5).for_each(|register| _ = rig.send(1, 2, &request(3, register, 125)));
+    for register in 0..5 {
+        rig.send(1, 2, &request(3, register, 125));
+    }
     let writes = [write_many(0, 100), write(0, 1), write(0, 2), write_many(0, 1)];
-    [1, 2, 1, 3].into_iter().zip(&writes).for_each(|(client, write)| _ = rig.send(client, 1, write));
+    for (client, write) in [1, 2, 1, 3].into_iter().zip(&writes) {
+        rig.send(client, 1, write);
+    }
     rig.wait(3000);
     assert_eq!(rig.pdus_to(1), writes);
 }

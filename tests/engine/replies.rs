@@ -222,14 +222,14 @@ fn a_damaged_reply_and_silence_end_the_attempt_and_hold_nobody() {
 
 #[test]
 fn damage_to_any_byte_after_the_function_counts_as_a_crc_error() {
-    for place in 2..9 {
+    for index in 2..9 {
         for bit in 0..8 {
             let mut rig = Rig::new("retries = 1");
             let mut damaged = rig.reply(1, &read(0));
-            damaged.bytes[place] ^= 1 << bit;
+            damaged.bytes[index] ^= 1 << bit;
             rig.script(1, [damaged]);
             rig.expect(1, &read(0));
-            assert_eq!(rig.count("crc_errors_total"), 1, "byte {place}, bit {bit}");
+            assert_eq!(rig.count("crc_errors_total"), 1, "byte {index}, bit {bit}");
             assert_ms(rig.took, 0..=100);
         }
     }
@@ -260,7 +260,9 @@ fn ascii_takes_lower_case_and_starts_again_at_a_colon() {
     let frame = rig.reply(1, &read(0xABCD));
     rig.script(1, [Burst::raw(&frame.bytes.to_ascii_lowercase())]);
     rig.script(1, [frame.between(b"\0junk\r\n:010304", b"")]);
-    (0..2).for_each(|_| rig.expect(1, &read(0xABCD)));
+    for _ in 0..2 {
+        rig.expect(1, &read(0xABCD));
+    }
 }
 
 #[test]

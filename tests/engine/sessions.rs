@@ -61,7 +61,9 @@ fn a_read_after_a_write_under_the_same_id_is_no_repeat_of_the_read_before_it() {
     let mut rig = Rig::new("");
     rig.occupy();
     let requests = [read(0), write_many(0, 2), read(0)];
-    requests.iter().for_each(|request| rig.send_as(1, 0, 1, request));
+    for request in &requests {
+        rig.send_as(1, 0, 1, request);
+    }
     rig.wait(1000);
     assert_eq!(rig.pdus_to(1), requests);
 }
@@ -84,7 +86,9 @@ fn sixteen_requests_are_open_at_a_time_and_a_flood_is_held_back() {
 #[test]
 fn a_flood_of_repeats_is_held_back_too() {
     let mut rig = Rig::new("");
-    (0..64).for_each(|_| rig.send_as(1, 9, DEAD, &read(0)));
+    for _ in 0..64 {
+        rig.send_as(1, 9, DEAD, &read(0));
+    }
     assert!(!rig.gateway.session(1).unwrap().has_room());
 }
 
@@ -92,7 +96,9 @@ fn a_flood_of_repeats_is_held_back_too() {
 fn the_deadline_of_a_request_beyond_the_sixteen_runs_from_its_arrival() {
     let mut rig = Rig::with("deadline = '100ms'", "");
     rig.occupy();
-    (0..40).for_each(|value| _ = rig.send(1, 1, &write(1, value)));
+    for value in 0..40 {
+        rig.send(1, 1, &write(1, value));
+    }
     rig.wait(100);
     assert_eq!(rig.inbox(1).iter().filter(|frame| frame.pdu == hex("86 06")).count(), 40);
 }
@@ -101,7 +107,9 @@ fn the_deadline_of_a_request_beyond_the_sixteen_runs_from_its_arrival() {
 fn what_a_departed_client_had_queued_is_not_sent() {
     let mut rig = Rig::new("retries = 2");
     rig.send(1, DEAD, &read(0));
-    (0..30).for_each(|value| _ = rig.send(1, 1, &write(1, value)));
+    for value in 0..30 {
+        rig.send(1, 1, &write(1, value));
+    }
     rig.wait(50);
     rig.leave(1);
     rig.expect(2, &read(0));
@@ -143,7 +151,9 @@ fn a_withdrawn_request_on_the_wire_does_not_answer_its_successor() {
 fn without_pipelining_a_repeat_withdraws_nothing() {
     for (listener, replies) in [("pipelining = false", 2), ("framing = 'rtu'", 1)] {
         let mut rig = Rig::with(listener, "");
-        (0..2).for_each(|_| rig.send_as(1, 0, 1, &write_many(0, 1)));
+        for _ in 0..2 {
+            rig.send_as(1, 0, 1, &write_many(0, 1));
+        }
         rig.wait(1000);
         assert_eq!((rig.asked().len(), rig.inbox(1).len()), (1, replies));
     }

@@ -34,7 +34,9 @@ fn writes_other_reads_and_one_connections_reads_are_never_merged() {
         rig.send(1, 1, first);
         rig.send(2, 1, second);
     }
-    (0..2).for_each(|_| _ = rig.send(3, 2, &read(0)));
+    for _ in 0..2 {
+        rig.send(3, 2, &read(0));
+    }
     rig.wait(1000);
     assert_eq!((rig.pdus_to(1).len(), rig.pdus_to(2).len()), (6, 2));
 }
@@ -43,7 +45,9 @@ fn writes_other_reads_and_one_connections_reads_are_never_merged() {
 fn share_reads_can_be_turned_off_for_one_slave() {
     let mut rig = Rig::new("[bus.a.slave.1]\nshare_reads = false");
     rig.occupy();
-    (0..6).for_each(|client| _ = rig.send(client, 1 + client as u8 % 2, &read(0)));
+    for client in 0..6 {
+        rig.send(client, 1 + client as u8 % 2, &read(0));
+    }
     rig.wait(1000);
     assert_eq!((rig.pdus_to(1).len(), rig.pdus_to(2).len()), (3, 1));
 }
@@ -66,7 +70,9 @@ fn a_shared_read_is_retried_for_those_who_stay() {
     let mut rig = Rig::new("retries = 1");
     rig.expect(2, &read(0));
     rig.script(1, SILENCE);
-    (1..=2).for_each(|client| _ = rig.send(client, 1, &read(0)));
+    for client in 1..=2 {
+        rig.send(client, 1, &read(0));
+    }
     rig.wait(50);
     rig.leave(1);
     assert_eq!(rig.receive(2).pdu, reply(1, &read(0)));

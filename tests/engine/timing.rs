@@ -10,7 +10,9 @@ fn t35_precedes_every_request_and_is_no_longer() {
         for mut rig in Rig::both(&format!("baud = {baud}")) {
             rig.poll(3, 2000, |client, turn| (1 + client as u8, read(turn)));
             assert!(rig.asked().len() > 3);
-            rig.asked()[1..].iter().for_each(|asked| assert_eq!(asked.silence.as_micros(), micros));
+            for asked in &rig.asked()[1..] {
+                assert_eq!(asked.silence.as_micros(), micros);
+            }
         }
     }
 }
@@ -131,10 +133,14 @@ fn a_pause_longer_than_the_timeout_is_no_jam() {
 #[test]
 fn a_slave_has_its_own_line_settings_and_the_slower_silence_parts_them() {
     let mut rig = Rig::new("[bus.a.slave.2]\nbaud = 1200\nformat = '8N2'");
-    [1, 2, 1].into_iter().for_each(|address| rig.expect(address, &read(0)));
+    for address in [1, 2, 1] {
+        rig.expect(address, &read(0));
+    }
     let lines: Vec<_> = rig.asked().iter().map(|asked| asked.line.to_string()).collect();
     assert_eq!(lines, ["19200 8E1", "1200 8N2", "19200 8E1"]);
-    rig.asked()[1..].iter().for_each(|asked| assert_ms(asked.silence, 32..=33));
+    for asked in &rig.asked()[1..] {
+        assert_ms(asked.silence, 32..=33);
+    }
 }
 
 #[test]
@@ -202,7 +208,9 @@ fn an_attempt_begun_in_time_may_end_after_the_deadline() {
 fn an_idle_bus_asks_for_no_wake_up() {
     let mut rig = Rig::new("cache = '1s'");
     rig.expect(1, &read(0));
-    (0..4).for_each(|_| rig.expect_exception(DEAD, &read(0), NO_RESPONSE));
+    for _ in 0..4 {
+        rig.expect_exception(DEAD, &read(0), NO_RESPONSE);
+    }
     assert_eq!(rig.gateway.next_wake(), None);
 }
 

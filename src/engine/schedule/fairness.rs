@@ -15,10 +15,19 @@ pub(super) struct Fairness {
     shares: HashMap<ClientId, Share>,
     /// Virtual nanoseconds: the clock of a connection that had always had exactly its share.
     now: u64,
-    /// Of those that wait: the sum of weights, (clock at finish, position, connection) and (clock, connection).
+    /// The sum of the weights of those that wait. The two sets index the same connections.
     weights: u64,
-    by_finish: BTreeSet<(u64, u64, ClientId)>,
+    by_finish: BTreeSet<Turn>,
     by_clock: BTreeSet<(u64, ClientId)>,
+}
+
+/// A waiting connection's rank. The request that came first wins a tie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    /// Its clock once its oldest request has been served.
+    finish: u64,
+    position: u64,
+    client: ClientId,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -52,17 +61,18 @@ impl Fairness {
         });
     }
 
-    /// Of a connection that has nothing waiting.
+    /// Only for a connection that has nothing waiting.
     pub fn forget(&mut self, client: ClientId) {
+        debug_assert!(self.shares.get(&client).is_none_or(|share| share.oldest.is_none()));
         self.shares.remove(&client);
     }
 
     /// The waiting connections, the most deserving first.
     pub fn order(&self) -> impl Iterator<Item = ClientId> {
-        self.by_finish.iter().map(|(_, _, client)| *client)
+        self.by_finish.iter().map(|turn| turn.client)
     }
 
-    /// `chosen` goes next. Those before it could not, and save up nothing for that.
+    /// `chosen` goes next. Those before it were blocked, and their clocks move on so that they save up no turns.
     pub fn pass_over_to(&mut self, chosen: ClientId) {
         let passed: BTreeSet<ClientId> = self.order().take_while(|client| *client != chosen).collect();
         let earliest = self.by_clock.iter().find(|(_, client)| !passed.contains(client));
@@ -102,18 +112,20 @@ impl Fairness {
 
     fn change(&mut self, client: ClientId, change: impl FnOnce(&mut Share)) {
         let Some(share) = self.shares.get_mut(&client) else { return };
-        let finish = |share: &Share, oldest: Oldest| {
-            (share.clock + nanos(oldest.estimate) / share.weight, oldest.position, client)
+        let turn = |share: &Share, oldest: Oldest| Turn {
+            finish: share.clock + nanos(oldest.estimate) / share.weight,
+            position: oldest.position,
+            client,
         };
         if let Some(oldest) = share.oldest {
             self.weights -= share.weight;
-            self.by_finish.remove(&finish(share, oldest));
+            self.by_finish.remove(&turn(share, oldest));
             self.by_clock.remove(&(share.clock, client));
         }
         change(share);
         if let Some(oldest) = share.oldest {
             self.weights += share.weight;
-            self.by_finish.insert(finish(share, oldest));
+            self.by_finish.insert(turn(share, oldest));
             self.by_clock.insert((share.clock, client));
         }
     }

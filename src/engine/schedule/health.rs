@@ -1,4 +1,4 @@
-//! Which slaves are offline, and when a read is let through to try one.
+//! Which slaves are offline, and when a read is let through as a probe.
 
 mod reads;
 
@@ -12,11 +12,12 @@ use crate::engine::settings::SlaveSettings;
 use crate::protocol::Address;
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
-/// A try that fails is made up for by this many times its length of other work, or by its own length of idleness.
+/// A failed probe costs this many times its length. Other work pays that off in real time and an idle bus this many
+/// times faster, so probes take about a tenth of a busy bus.
 const PROBE_COST_FACTOR: u32 = 10;
 /// A shorter gap between transactions is the silence, or a client turning round, on a bus that is still busy.
 const IDLE_AFTER: Duration = Duration::from_millis(10);
-/// How many tries may be made before any has been made up for.
+/// How many failed probes may be unpaid before further ones are refused.
 const PROBE_BUDGET: u32 = 2;
 
 /// Who asked which slave for what.
@@ -30,8 +31,9 @@ pub(super) struct Asked {
 #[derive(Debug)]
 pub(super) struct Health {
     slaves: BTreeMap<Address, Slave>,
-    /// The last two different slaves to answer, and when.
-    answers: [Option<(Address, Instant)>; 2],
+    /// The last two different slaves to answer, the latest first.
+    answers: [Option<Answer>; 2],
+    /// What failed probes have cost that is not paid off yet.
     probe_cost: Duration,
     idle_since: Option<Instant>,
 }
@@ -44,7 +46,7 @@ pub(super) enum Admission {
     Refused,
 }
 
-/// Some devices ignore a bad register address. Each kind of read has its own tries, so that one client's mistake
+/// Some devices ignore a bad register address. Each kind of read has its own probes, so that one client's mistake
 /// does not use up those of the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ProbeClass {
@@ -62,6 +64,19 @@ pub(super) enum Liveness {
     Unclear,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Answer {
+    address: Address,
+    at: Instant,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct NextProbe {
+    due: Instant,
+    /// The wait that led to `due`. It doubles with each failure, up to `probe_interval`.
+    wait: Duration,
+}
+
 #[derive(Debug, Default)]
 struct Slave {
     reads: Reads,
@@ -69,8 +84,8 @@ struct Slave {
     known_timeouts: u32,
     other_timeouts: u32,
     last_failed_client: Option<ClientId>,
-    /// For each class: when its next try is due, and the wait before that.
-    schedules: [Option<(Instant, Duration)>; 3],
+    /// One for each [`ProbeClass`].
+    schedules: [Option<NextProbe>; 3],
     is_offline: bool,
 }
 
@@ -84,15 +99,17 @@ impl Health {
             return Admission::Usual;
         };
         let Some(class) = slave.class(key, asked.client, settings.offline_after) else { return Admission::Usual };
+        // While no other slave is answering, a timeout delays nobody.
         let mut answers = self.answers.iter().flatten();
-        if !answers.any(|(address, at)| *address != asked.address && now < *at + settings.probe_interval) {
+        if !answers.any(|answer| answer.address != asked.address && now < answer.at + settings.probe_interval) {
             return Admission::Usual;
         }
-        // The fastest poller would get every try, though its read may be the one that the slave ignores.
+        // The fastest poller would get every probe, though its read may be the one that the slave ignores.
         let gives_way =
             class != ProbeClass::AnsweredBefore && slave.reads.has_contender(now, key, settings.probe_interval);
-        let due = slave.schedules[class as usize].map_or(now, |(due, wait)| if gives_way { due + wait } else { due });
-        // The longer a try is overdue, the sooner it is afforded, so that all slaves get their turn.
+        let due = slave.schedules[class as usize]
+            .map_or(now, |NextProbe { due, wait }| if gives_way { due + wait } else { due });
+        // The longer a probe is overdue, the sooner it is afforded, so that all slaves get their turn.
         let probe_budget = settings.timeout * PROBE_COST_FACTOR * PROBE_BUDGET + now.saturating_duration_since(due) / 8;
         if now >= due && self.probe_cost_at(now) <= probe_budget { Admission::Probe(class) } else { Admission::Refused }
     }
@@ -110,10 +127,12 @@ impl Health {
         self.idle_since = None;
     }
 
-    /// Accounts for the time of a transaction, of which `wasted` says that it was a try in vain.
-    pub fn transaction_ended(&mut self, now: Instant, took: Duration, wasted: bool) {
-        self.probe_cost =
-            if wasted { self.probe_cost + took * PROBE_COST_FACTOR } else { self.probe_cost.saturating_sub(took) };
+    pub fn transaction_ended(&mut self, now: Instant, took: Duration, is_failed_probe: bool) {
+        self.probe_cost = if is_failed_probe {
+            self.probe_cost + took * PROBE_COST_FACTOR
+        } else {
+            self.probe_cost.saturating_sub(took)
+        };
         self.idle_since = Some(now + IDLE_AFTER);
     }
 
@@ -132,18 +151,20 @@ impl Health {
         match liveness {
             Liveness::Alive => {
                 slave.answer(key, settings.offline_after);
-                if self.answers[0].is_some_and(|(address, _)| address != asked.address) {
+                if self.answers[0].is_some_and(|answer| answer.address != asked.address) {
                     self.answers[1] = self.answers[0];
                 }
-                self.answers[0] = Some((asked.address, now));
+                self.answers[0] = Some(Answer { address: asked.address, at: now });
             }
             Liveness::Silent => slave.record_timeout(now, key, asked.client, settings),
             Liveness::Unclear => {}
         }
-        if let (Admission::Probe(class), false) = (admission, liveness == Liveness::Alive) {
+        if let Admission::Probe(class) = admission
+            && liveness != Liveness::Alive
+        {
             let schedule = &mut slave.schedules[class as usize];
-            let wait = (schedule.map_or(FIRST_INTERVAL, |(_, wait)| wait) * 2).min(settings.probe_interval);
-            *schedule = Some((now + wait, wait));
+            let wait = (schedule.map_or(FIRST_INTERVAL, |probe| probe.wait) * 2).min(settings.probe_interval);
+            *schedule = Some(NextProbe { due: now + wait, wait });
         }
         (slave.is_offline != was_offline).then_some(was_offline)
     }
@@ -189,14 +210,18 @@ impl Slave {
                 self.reads.forget_failures();
             }
         }
-        (self.known_timeouts, self.other_timeouts, self.is_offline) = (0, 0, false);
-        key.into_iter().for_each(|key| self.reads.note_answer(key));
+        self.known_timeouts = 0;
+        self.other_timeouts = 0;
+        self.is_offline = false;
+        if let Some(key) = key {
+            self.reads.note_answer(key);
+        }
     }
 
     fn record_timeout(&mut self, now: Instant, key: Option<ReadKey>, client: ClientId, settings: &SlaveSettings) {
         let limit = settings.offline_after;
         let first = FIRST_INTERVAL.min(settings.probe_interval);
-        let first = Some((now + first, first));
+        let first = Some(NextProbe { due: now + first, wait: first });
         self.last_failed_client = Some(client);
         if self.reads.was_answered(key) {
             self.known_timeouts = self.known_timeouts.saturating_add(1);
@@ -205,7 +230,9 @@ impl Slave {
             }
         } else {
             self.other_timeouts = self.other_timeouts.saturating_add(1);
-            key.into_iter().for_each(|key| self.reads.note_failure(now, key, true));
+            if let Some(key) = key {
+                self.reads.note_failure(now, key, true);
+            }
             if self.reads.times_ignored(key) == limit && !self.is_offline {
                 self.schedules[ProbeClass::Suspect as usize] = first;
             }

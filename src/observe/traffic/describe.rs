@@ -2,6 +2,8 @@
 
 use crate::engine::access::touched;
 use crate::observe::text::Count;
+use crate::protocol::function::DEVICE_IDENTIFICATION;
+use crate::protocol::function::code::*;
 use crate::protocol::pdu::{self, ExceptionCode, word};
 
 /// Values beyond these are in the hex only.
@@ -18,10 +20,10 @@ pub fn request(request: &[u8]) -> String {
         (None, None) => return text,
     }
     let values = match request {
-        [5, _, _, 0xFF, 0] => "1".into(),
-        [5 | 6, _, _, value @ ..] => registers(value),
-        [15, _, _, _, _, _, data @ ..] => bits(data, word(request, 3)),
-        [16, _, _, _, _, _, data @ ..] => registers(data),
+        [WRITE_SINGLE_COIL, _, _, 0xFF, 0] => "1".into(),
+        [WRITE_SINGLE_COIL | WRITE_SINGLE_REGISTER, _, _, value @ ..] => registers(value),
+        [WRITE_MULTIPLE_COILS, _, _, _, _, _, data @ ..] => bits(data, word(request, 3)),
+        [WRITE_MULTIPLE_REGISTERS, _, _, _, _, _, data @ ..] => registers(data),
         _ => return text,
     };
     format!("{text} = {values}")
@@ -33,9 +35,21 @@ pub fn reply(request: Option<&[u8]>, reply: &[u8]) -> String {
         return format!("exception {code:02X} ({})", ExceptionCode::new(code).to_string().to_lowercase());
     }
     match reply {
-        [1 | 2, _, data @ ..] => format!("values {}", bits(data, request.and_then(|request| word(request, 3)))),
-        [3 | 4 | 23, _, data @ ..] => format!("values {}", registers(data)),
-        [5 | 6 | 15 | 16 | 21 | 22, ..] => "acknowledged".into(),
+        [READ_COILS | READ_DISCRETE_INPUTS, _, data @ ..] => {
+            format!("values {}", bits(data, request.and_then(|request| word(request, 3))))
+        }
+        [READ_HOLDING_REGISTERS | READ_INPUT_REGISTERS | READ_WRITE_MULTIPLE_REGISTERS, _, data @ ..] => {
+            format!("values {}", registers(data))
+        }
+        [
+            WRITE_SINGLE_COIL
+            | WRITE_SINGLE_REGISTER
+            | WRITE_MULTIPLE_COILS
+            | WRITE_MULTIPLE_REGISTERS
+            | WRITE_FILE_RECORD
+            | MASK_WRITE_REGISTER,
+            ..,
+        ] => "acknowledged".into(),
         _ => format!("{} of data", Count(reply.len().saturating_sub(1) as u64, "byte")),
     }
 }
@@ -43,25 +57,25 @@ pub fn reply(request: Option<&[u8]>, reply: &[u8]) -> String {
 /// The public functions (Application 5.1).
 fn name(request: &[u8]) -> String {
     let name = match request.first().copied().unwrap_or(0) {
-        1 => "read coils",
-        2 => "read discrete inputs",
-        3 => "read holding registers",
-        4 => "read input registers",
-        5 => "write coil",
-        6 => "write register",
-        7 => "read exception status",
-        8 => "diagnostics",
-        11 => "get event counter",
-        12 => "get event log",
-        15 => "write coils",
-        16 => "write registers",
-        17 => "report server id",
-        20 => "read file record",
-        21 => "write file record",
-        22 => "mask write register",
-        23 => "read and write registers",
-        24 => "read FIFO queue",
-        43 if request.get(1) == Some(&14) => "read device identification",
+        READ_COILS => "read coils",
+        READ_DISCRETE_INPUTS => "read discrete inputs",
+        READ_HOLDING_REGISTERS => "read holding registers",
+        READ_INPUT_REGISTERS => "read input registers",
+        WRITE_SINGLE_COIL => "write coil",
+        WRITE_SINGLE_REGISTER => "write register",
+        READ_EXCEPTION_STATUS => "read exception status",
+        DIAGNOSTICS => "diagnostics",
+        GET_COMM_EVENT_COUNTER => "get event counter",
+        GET_COMM_EVENT_LOG => "get event log",
+        WRITE_MULTIPLE_COILS => "write coils",
+        WRITE_MULTIPLE_REGISTERS => "write registers",
+        REPORT_SERVER_ID => "report server id",
+        READ_FILE_RECORD => "read file record",
+        WRITE_FILE_RECORD => "write file record",
+        MASK_WRITE_REGISTER => "mask write register",
+        READ_WRITE_MULTIPLE_REGISTERS => "read and write registers",
+        READ_FIFO_QUEUE => "read FIFO queue",
+        ENCAPSULATED_INTERFACE if request.get(1) == Some(&DEVICE_IDENTIFICATION) => "read device identification",
         code => return format!("function {code}"),
     };
     name.into()

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::schedule::kind::ReadKey;
 
-/// Of each kind.
+/// For the answered reads, and again for the others.
 const CAPACITY: usize = 256;
 
 #[derive(Debug, Default)]
@@ -36,7 +36,7 @@ impl Reads {
         self.find(key).map_or(0, |read| read.times_ignored)
     }
 
-    /// Whether a read that is still being polled has gone longer without a try than this one.
+    /// Whether a read that is still being polled has gone longer without a probe than this one.
     pub fn has_contender(&self, now: Instant, key: Option<ReadKey>, within: Duration) -> bool {
         let own = self.find(key).map(|own| own.tried);
         self.doubtful.iter().take_while(|other| now < other.asked + within).any(|other| {
@@ -55,11 +55,13 @@ impl Reads {
         self.doubtful.retain(|read| read.key != key);
         if self.answered.len() > CAPACITY {
             let lowest = self.answered.iter().filter(|(other, _)| **other != key).min_by_key(|(_, rank)| **rank);
-            lowest.map(|(key, _)| *key).and_then(|lowest| self.answered.remove(&lowest));
+            if let Some((&lowest, _)) = lowest {
+                self.answered.remove(&lowest);
+            }
         }
     }
 
-    /// Of a read that was never answered: it was refused, or else sent in vain.
+    /// A read that has never been answered was sent without a reply, or with `was_sent` false was refused.
     pub fn note_failure(&mut self, now: Instant, key: ReadKey, was_sent: bool) {
         let earlier = self.doubtful.iter().position(|read| read.key == key).and_then(|at| self.doubtful.remove(at));
         let (times_ignored, tried) = earlier.map_or((0, None), |read| (read.times_ignored, read.tried));

@@ -5,13 +5,15 @@
 
 use bytes::Bytes;
 
-use super::address::Address;
-use super::checksum::{crc16, running_crc16};
-use super::decoder::{Awaited, Context, Decoded, Side};
-use super::frame::{Frame, Framing};
-use super::function::Function;
-use super::pdu::{self, EXCEPTION_FLAG, LONGEST_REPLY};
-use super::size::{self, Size};
+use super::{Awaited, Context, Decoded, Side};
+use crate::protocol::address::Address;
+use crate::protocol::checksum::{crc16, running_crc16};
+use crate::protocol::frame::{Frame, Framing};
+use crate::protocol::function::Function;
+use crate::protocol::function::code::*;
+use crate::protocol::function::diagnostic::RETURN_QUERY_DATA;
+use crate::protocol::pdu::{self, EXCEPTION_FLAG, LONGEST_REPLY};
+use crate::protocol::size::{self, Size};
 
 /// Address and CRC.
 const OVERHEAD: usize = 3;
@@ -31,10 +33,19 @@ struct Guess {
 }
 
 enum Verdict {
-    Intact { length: usize, side: Side },
+    Intact {
+        length: usize,
+        side: Side,
+    },
+    /// All the bytes are an awaited reply with a wrong CRC.
     Damaged,
+    /// More bytes, or silence, will tell.
     Wait,
-    Skip { payload: usize, suspect: bool },
+    /// No frame starts here. `payload` bytes belong to a broken one, which is an awaited reply if `suspect`.
+    Skip {
+        payload: usize,
+        suspect: bool,
+    },
 }
 
 impl RtuDecoder {
@@ -79,7 +90,8 @@ impl RtuDecoder {
                 Size::NeedMore | Size::Open if !ended && bytes.len() <= longest => return Verdict::Wait,
                 Size::Open if bytes.len() <= longest && bytes.len() > OVERHEAD && crc16(bytes) == 0 => bytes.len(),
                 Size::Open => {
-                    // It ran into other bytes. It is not passed on, since its CRC may have passed early.
+                    // A frame with no length rule has run into other bytes, so its end is unknown. A CRC can pass by
+                    // chance before the real end, so nothing of it is passed on.
                     suspect |= guess.awaited;
                     let unsure = if guess.awaited { bytes.len().min(longest) } else { 0 };
                     let ruleless = size::of_reply(&bytes[1..]) == Size::Open;
@@ -93,7 +105,7 @@ impl RtuDecoder {
                 guess.awaited || (guess.side == Side::Reply && awaited.is_some_and(|awaited| awaited.lenient));
             match bytes.get(..length) {
                 None if !ended => return Verdict::Wait,
-                // The start of any other frame cannot be told from noise, and so hides nothing.
+                // Any other unfinished frame may be noise, so a frame within its length is still looked for.
                 None if !may_be_awaited => {}
                 None => payload = payload.max(length - 2),
                 Some(_) if length <= self.payload => {}
@@ -130,13 +142,13 @@ fn guesses(bytes: &[u8], awaited: Option<Awaited<'_>>, context: &impl Context) -
         // A CRC may pass early in either: of our own frame and its reply, the longer is tried first.
         let reply_is_longer = |sent: &[u8]| matches!(first.size, Size::Exact(size) if size + OVERHEAD > sent.len());
         let copy_first = sent.is_some_and(|sent| sent.echo_due || !reply_is_longer(sent.raw));
-        let bent = other(Size::Open, Side::Reply).filter(|_| pdu[0] & EXCEPTION_FLAG == 0);
-        [copy.filter(|_| copy_first), Some(first), Some(claimed), copy, request, Some(whole), bent]
+        let any_length = other(Size::Open, Side::Reply).filter(|_| pdu[0] & EXCEPTION_FLAG == 0);
+        [copy.filter(|_| copy_first), Some(first), Some(claimed), copy, request, Some(whole), any_length]
     } else if pdu::function(pdu) == Function(0) {
         [None; 7]
     } else if context.expects_requests() {
-        let bent = other(Size::Open, Side::Request).filter(|_| request.is_some());
-        [copy, request, reply, bent, None, None, None]
+        let any_length = other(Size::Open, Side::Request).filter(|_| request.is_some());
+        [copy, request, reply, any_length, None, None, None]
     } else if address == Address(0xFF) || (address == Address::BROADCAST && !Function(pdu[0]).is_plain_write()) {
         [copy, None, None, None, None, None, None]
     } else {
@@ -150,8 +162,10 @@ fn awaited_guesses(pdu: &[u8], Awaited { request, lenient }: Awaited<'_>) -> [Gu
     let claimed = size::of_reply(pdu);
     let implied = size::implied_by(request).filter(|_| pdu[0] & EXCEPTION_FLAG == 0).map(Size::Exact);
     let first = match (implied, pdu) {
-        (_, [1..=4, 0, ..]) if lenient => guess(Size::Exact(LONGEST_REPLY), false),
-        (Some(implied), [5 | 6, ..] | [8, 0, 0, ..]) => guess(implied, true),
+        (_, [READ_COILS..=READ_INPUT_REGISTERS, 0, ..]) if lenient => guess(Size::Exact(LONGEST_REPLY), false),
+        (Some(implied), [WRITE_SINGLE_COIL | WRITE_SINGLE_REGISTER, ..] | [DIAGNOSTICS, 0, RETURN_QUERY_DATA, ..]) => {
+            guess(implied, true)
+        }
         (Some(implied), _) => guess(claimed, claimed == implied),
         (None, _) => guess(claimed, true),
     };

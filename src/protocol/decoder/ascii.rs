@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::address::Address;
-use super::checksum::lrc;
-use super::decoder::{Context, Decoded, Side};
-use super::frame::{Frame, Framing};
-use super::pdu::{self, EXCEPTION_FLAG};
-use super::size::{self, Size};
+use super::{Context, Decoded, Side};
+use crate::protocol::address::Address;
+use crate::protocol::checksum::lrc;
+use crate::protocol::frame::{Frame, Framing};
+use crate::protocol::pdu::{self, EXCEPTION_FLAG};
+use crate::protocol::size::{self, Size};
 
 /// Takes the first item off `buffer`. With `ended`, no more of it will come.
 pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {

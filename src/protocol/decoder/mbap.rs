@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use super::decoder::{Context, Decoded, Side};
-use super::frame::Frame;
-use super::pdu::word;
+use super::{Context, Decoded, Side};
+use crate::protocol::frame::Frame;
+use crate::protocol::pdu::{LONGEST, LONGEST_REPLY, word};
 
 const HEADER: usize = 6;
 
@@ -14,10 +14,8 @@ pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Opti
     let (Some(transaction), Some(protocol), Some(length)) = (word(buffer, 0), word(buffer, 2), word(buffer, 4)) else {
         return unfinished();
     };
-    let (side, longest) = match context.expects_requests() {
-        true => (Side::Request, super::pdu::LONGEST),
-        false => (Side::Reply, super::pdu::LONGEST_REPLY),
-    };
+    let (side, longest) =
+        if context.expects_requests() { (Side::Request, LONGEST) } else { (Side::Reply, LONGEST_REPLY) };
     if !(2..=1 + longest).contains(&usize::from(length)) {
         return Some(Decoded::OutOfStep(Bytes::copy_from_slice(buffer)));
     }
