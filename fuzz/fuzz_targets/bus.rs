@@ -9,7 +9,7 @@ use arbitrary::Arbitrary;
 use modgate::engine::{
     Bus, BusSettings, ClientId, Echo, Event, Finished, LinkState, Outcome, Request, RequestId, Sent, Source,
 };
-use modgate::protocol::{Address, Framing, LineSettings, matching, pdu};
+use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};
 use modgate::sim::Slave;
 use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick};
 
@@ -95,9 +95,9 @@ impl Run {
             Step::Hear(traffic) => self.hear(&traffic.bytes(self.framing)),
             Step::Answer(flaw) => {
                 let Some(sent) = self.last_sent.clone() else { return };
-                let reply = self.slave.run(sent.address, &sent.pdu, Duration::ZERO);
+                let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
                 let transaction = pdu::word(&sent.raw, 0).unwrap_or(0);
-                self.hear(&flaw.spoil(self.framing.encode(transaction, sent.address, &reply)));
+                self.hear(&flaw.spoil(self.framing.encode(transaction, sent.address.0, &reply)));
             }
             Step::Echo(flaw) => {
                 self.hear(&self.last_sent.as_ref().map_or(Vec::new(), |sent| flaw.spoil(sent.raw.to_vec())))
@@ -113,7 +113,7 @@ impl Run {
             }
             Step::Depart { client } => {
                 let id = &mut self.clients[usize::from(client % 3)];
-                self.bus.handle_departure(self.now, *id);
+                self.bus.handle_departure(self.now, ClientId(*id));
                 *id += 3;
             }
             Step::Link(state) => {
@@ -134,8 +134,8 @@ impl Run {
         let request = Request {
             client: client(client_id),
             id: RequestId(id),
-            unit: address,
-            address,
+            unit: Unit(address),
+            address: Address(address),
             pdu: request.into(),
             weight: 1,
             arrived,
@@ -204,7 +204,7 @@ impl Run {
         match (outcome, reply) {
             (Outcome::Ok | Outcome::Exception, Some(reply)) => {
                 assert!(matching::answers(&request.pdu, reply, self.lenient));
-                let frame = self.framing.encode(0, request.address, reply);
+                let frame = self.framing.encode(0, request.address.0, reply);
                 let after_transaction = if self.framing == Framing::Mbap { 2 } else { 0 };
                 assert!(contains(&self.heard, &frame[after_transaction..]), "nobody sent this reply");
             }

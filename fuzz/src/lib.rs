@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arbitrary::Arbitrary;
-use modgate::engine::Client;
+use modgate::engine::{Client, ClientId};
 use modgate::protocol::{Framing, pdu};
 
 pub const FRAMINGS: [Framing; 3] = [Framing::Rtu, Framing::Ascii, Framing::Mbap];
@@ -70,7 +70,12 @@ impl Flaw {
 }
 
 pub fn client(id: u64) -> Arc<Client> {
-    Arc::new(Client { id, listener: "fuzz".into(), address: Some(([127, 0, 0, 1], 1).into()), role: None })
+    Arc::new(Client {
+        id: ClientId(id),
+        listener: "fuzz".into(),
+        address: Some(([127, 0, 0, 1], 1).into()),
+        role: None,
+    })
 }
 
 /// Whether `heard` has `frame` in it, in either letter case.
