@@ -7,6 +7,7 @@ pub mod cli;
 pub mod config;
 pub mod daemon;
 pub mod engine;
+pub mod gateway;
 pub mod link;
 pub mod observe;
 pub mod protocol;

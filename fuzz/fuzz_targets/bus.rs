@@ -2,11 +2,12 @@
 //! repeats no write, keeps t3.5, accounts for every byte, and comes to rest.
 #![no_main]
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::io::Read;
 use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
-use modgate::engine::{
+use modgate::engine::{self, BusIo, Look, Received, Sending, Transmit, 
     Bus, BusSettings, ClientId, Echo, Event, Finished, LinkState, Outcome, Request, RequestId, Sent, Source,
 };
 use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};
@@ -52,7 +53,45 @@ struct Run {
     last_sent: Option<Sent>,
     last_heard: Option<Instant>,
     heard: Vec<u8>,
+    unread: VecDeque<u8>,
     told: usize,
+}
+
+/// The bus's surroundings during one step.
+struct Line<'a> {
+    now: Instant,
+    unread: &'a mut VecDeque<u8>,
+    has_sent: bool,
+    events: Vec<Event>,
+}
+
+impl BusIo for Line<'_> {
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn receive(&mut self, buffer: &mut [u8], _: Look) -> Received {
+        match self.unread.read(buffer) {
+            Ok(count @ 1..) => Received::Bytes(count),
+            _ => Received::Nothing,
+        }
+    }
+
+    fn send(&mut self, _: Transmit) -> Sending {
+        self.has_sent = true;
+        Sending::Done
+    }
+
+    fn publish(&mut self, _: Instant, event: Event) {
+        self.events.push(event);
+    }
+
+    fn before_sending(&mut self, now: Instant, bus: &mut Bus) {
+        if bus.wants_reopening(now) {
+            bus.handle_link(now, LinkState::Opening);
+            bus.handle_link(now, LinkState::Up);
+        }
+    }
 }
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
@@ -74,6 +113,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         last_sent: None,
         last_heard: None,
         heard: Vec::new(),
+        unread: VecDeque::new(),
         told: 0,
     };
     run.bus.handle_link(now, LinkState::Up);
@@ -149,7 +189,7 @@ impl Run {
         if !bytes.is_empty() {
             self.heard.extend(bytes);
             self.last_heard = Some(self.now);
-            self.bus.handle_bytes(self.now, bytes);
+            self.unread.extend(bytes);
         }
     }
 
@@ -165,17 +205,11 @@ impl Run {
     }
 
     fn settle(&mut self) {
-        self.bus.handle_time(self.now);
-        if self.bus.start_attempt(self.now).is_some() {
-            let is_quiet = self.last_heard.is_none_or(|heard| self.now >= heard + LINE.t35());
-            assert!(is_quiet || self.framing != Framing::Rtu, "t3.5 was cut short");
-            self.bus.handle_sent(self.now);
-        }
-        if self.bus.wants_reopening(self.now) {
-            self.bus.handle_link(self.now, LinkState::Opening);
-            self.bus.handle_link(self.now, LinkState::Up);
-        }
-        while let Some(event) = self.bus.poll_event() {
+        let mut line = Line { now: self.now, unread: &mut self.unread, has_sent: false, events: Vec::new() };
+        while engine::step(&mut self.bus, &mut line) {}
+        let is_quiet = self.last_heard.is_none_or(|heard| self.now >= heard + LINE.t35());
+        assert!(!line.has_sent || is_quiet || self.framing != Framing::Rtu, "t3.5 was cut short");
+        for event in line.events {
             match event {
                 Event::Heard { raw, .. } => self.told += raw.len(),
                 Event::Sent(sent) => self.sent(sent),

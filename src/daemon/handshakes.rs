@@ -1,26 +1,35 @@
-//! A listener's unfinished TLS handshakes. They have places of their own, so none pushes out a working client, and
+//! A listener's unfinished TLS handshakes. They have a limit of their own, so none pushes out a working client, and
 //! a thread of their own, so their arithmetic holds up no bus.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Handle};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio_rustls::server::TlsStream;
 use tracing::Level;
 
-use super::desk::Setup;
-use crate::engine::RefusalReason;
 use crate::engine::eviction::{self, Activity};
-use crate::link::tls::Acceptor;
-use crate::observe::log;
+use crate::engine::{ClientId, RefusalReason};
+use crate::link::{ClientStream, tls};
+use crate::observe::{ListenerObserver, log};
 
 const MOST_AT_ONCE: usize = 32;
 const LONGEST: Duration = Duration::from_secs(5);
 
-type Secured = (Box<TlsStream<TcpStream>>, SocketAddr, Option<String>);
+#[derive(Clone)]
+pub struct TlsListener {
+    pub name: Arc<str>,
+    pub acceptor: tls::Acceptor,
+    pub observer: ListenerObserver,
+}
+
+pub struct Secured {
+    pub stream: ClientStream,
+    pub peer: SocketAddr,
+    pub role: Option<String>,
+}
 
 #[derive(Default)]
 pub struct Handshakes {
@@ -31,28 +40,20 @@ pub struct Handshakes {
 
 impl Handshakes {
     /// If there are too many, the host with most loses its oldest.
-    pub fn begin(&mut self, setup: &Arc<Setup>, acceptor: Acceptor, stream: TcpStream, peer: SocketAddr) {
+    pub fn begin(&mut self, listener: &TlsListener, stream: TcpStream, peer: SocketAddr) {
         self.pending.retain(|(_, task)| !task.is_finished());
         let activities: Vec<Activity> = self.pending.iter().map(|(activity, _)| *activity).collect();
-        if let Some(loser) = eviction::choose_to_close(Instant::now(), &activities, peer.ip())
-            .filter(|_| activities.len() >= MOST_AT_ONCE)
+        if activities.len() >= MOST_AT_ONCE
+            && let Some(loser) = eviction::choose_to_close(Instant::now(), &activities, peer.ip())
         {
-            self.pending.extract_if(.., |(activity, _)| activity.id == loser.id).for_each(|(_, task)| task.abort());
-            refuse(setup, loser.host, "it had not finished its TLS handshake when others needed the place");
+            for (_, task) in self.pending.extract_if(.., |(activity, _)| activity.id == loser.id) {
+                task.abort();
+            }
+            listener.refuse(loser.host, "it had not finished its TLS handshake when others needed the place");
         }
-        let setup = setup.clone();
-        let handshake = async move {
-            let cause = match tokio::time::timeout(LONGEST, acceptor.accept(stream)).await {
-                Ok(Ok((stream, role))) => return Some((Box::new(stream), peer, role)),
-                Ok(Err(error)) => error.to_string(),
-                Err(_) => format!("it did not finish a TLS handshake within {} s", LONGEST.as_secs()),
-            };
-            refuse(&setup, peer.ip(), &cause);
-            None
-        };
         self.begun += 1;
-        let activity = Activity::new(Instant::now(), self.begun, peer.ip());
-        self.pending.push((activity, self.tasks.spawn_on(handshake, thread())));
+        let activity = Activity::new(Instant::now(), ClientId(self.begun), peer.ip());
+        self.pending.push((activity, self.tasks.spawn_on(listener.clone().handshake(stream, peer), thread())));
     }
 
     /// The next that succeeds. Cancel-safe.
@@ -67,10 +68,22 @@ impl Handshakes {
     }
 }
 
-fn refuse(setup: &Setup, host: std::net::IpAddr, cause: &str) {
-    let name = &setup.config.name;
-    log::repeated(Level::WARN, (name, host, cause), format_args!("listener {name}: refused {host}: {cause}"));
-    setup.observer.refused(RefusalReason::Tls);
+impl TlsListener {
+    async fn handshake(self, stream: TcpStream, peer: SocketAddr) -> Option<Secured> {
+        let cause = match tokio::time::timeout(LONGEST, self.acceptor.accept(stream)).await {
+            Ok(Ok((stream, role))) => return Some(Secured { stream: stream.into(), peer, role }),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("it did not finish a TLS handshake within {} s", LONGEST.as_secs()),
+        };
+        self.refuse(peer.ip(), &cause);
+        None
+    }
+
+    fn refuse(&self, host: IpAddr, cause: &str) {
+        let span = || log::listener_span(&self.name);
+        log::repeated_in(span, Level::WARN, (&self.name, host, cause), format_args!("refused {host}: {cause}"));
+        self.observer.refused(RefusalReason::Tls);
+    }
 }
 
 /// Started when it is first needed. If it cannot be, handshakes run beside the buses.

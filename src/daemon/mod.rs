@@ -1,85 +1,53 @@
-//! The running gateway: listener tasks, one task for each bus, reload and shutdown.
+//! The running gateway: it carries bytes and time to `gateway`, binds sockets, and obeys signals.
 
 mod accept;
-mod alarm;
-mod bus;
-mod buses;
-mod connection;
-mod desk;
-mod hall;
+mod error;
+mod event_loop;
 mod handshakes;
-mod intake;
+mod links;
 mod listeners;
-mod port;
-mod serial;
+mod machine;
 mod signals;
-mod udp;
+mod timer;
+mod wakeups;
 mod watchdog;
 
-use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use tokio::sync::watch;
 use tracing::{info, warn};
 
-use self::buses::Buses;
+pub use self::error::StartError;
+use self::event_loop::EventLoop;
 use self::listeners::Listeners;
 pub use self::signals::{Signal, Signals};
+use self::watchdog::Watchdog;
 use crate::config::{Config, Endpoint, ListenOn};
-use crate::link::{self, BindError};
+use crate::gateway::Gateway;
+use crate::link;
 use crate::observe::{Observer, http, log};
 
 pub struct Daemon {
     config: Config,
     observer: Observer,
-    buses: Buses,
+    event_loop: EventLoop,
     listeners: Listeners,
     http: Option<http::Server>,
-    /// Closed while every link has been tried at least once, which takes about a second at most.
-    links_tried: watch::Sender<()>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    /// It would fail again however often it were tried.
-    #[error("{0}")]
-    Config(String),
-    #[error("{0}")]
-    InUse(String),
-    #[error("{0}")]
-    System(String),
-}
-
-impl StartError {
-    fn bind(owner: &str, error: &BindError) -> Self {
-        (if error.is_in_use() { Self::InUse } else { Self::System })(format!("{owner}: {error}"))
-    }
-}
-
-impl From<io::Error> for StartError {
-    fn from(error: io::Error) -> Self {
-        Self::System(format!("cannot start a task: {error}; check the limits on open files and threads"))
-    }
+    watchdog: Option<Watchdog>,
 }
 
 impl Daemon {
     /// Returns when every socket listens and every link has been tried once.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         accept::raise_descriptor_limit();
-        let (observer, buses, listeners) = (Observer::new(&config), Buses::default(), Listeners::default());
-        let mut daemon = Self {
-            config: config.clone(),
-            observer,
-            buses,
-            listeners,
-            http: None,
-            links_tried: watch::Sender::new(()),
-        };
+        let observer = Observer::new(&config);
+        let event_loop = EventLoop::spawn(&observer)?;
+        let listeners = Listeners::new(event_loop.clone(), observer.clone());
+        let mut daemon = Self { config: config.clone(), observer, event_loop, listeners, http: None, watchdog: None };
         daemon.apply(config)?;
-        watchdog::start(daemon.buses.watch(), daemon.observer.clone())?;
-        daemon.links_tried.closed().await;
+        daemon.watchdog = Some(Watchdog::start(daemon.event_loop.clone(), daemon.observer.clone())?);
+        daemon.await_links().await;
         Ok(daemon)
     }
 
@@ -95,15 +63,18 @@ impl Daemon {
             }
         }
         log::reconfigure(&self.config.log);
-        self.links_tried.closed().await;
+        self.await_links().await;
         result
     }
 
     /// Lets the attempts on the wire end and their replies go out, and refuses the rest with 06.
     pub async fn stop(mut self) {
         self.listeners.stop_accepting().await;
-        self.buses.stop().await;
-        self.listeners.stop().await;
+        self.event_loop.change(|gateway, machine| gateway.stop(machine));
+        self.event_loop.wait_until(Gateway::has_stopped).await;
+        for closing in self.event_loop.change(|_, machine| machine.links.take_closing()) {
+            closing.await.ok();
+        }
     }
 
     pub fn listener_address(&self, name: &str) -> Option<SocketAddr> {
@@ -118,23 +89,23 @@ impl Daemon {
         &self.observer
     }
 
-    /// Changes everything or nothing. It never waits, so no task sees half of it.
+    /// Changes everything or nothing. It never waits, so no client sees half of it.
     fn apply(&mut self, config: Config) -> Result<(), StartError> {
         let certificates = certificates(&config)?;
         let listeners = config.listeners.iter().map(|listener| self.listeners.prepare(listener));
         let listeners = listeners.collect::<Result<_, _>>()?;
-        let starts = self.buses.prepare(&config.buses)?;
         match self.http.as_ref().filter(|_| self.config.http.bind == config.http.bind) {
             Some(server) => server.configure(&config.http),
             None => self.http = self.start_http(&config)?,
         }
-        self.observer.configure(&config);
         self.observer.certificates(&certificates);
-        let untried = self.links_tried.subscribe();
-        let buses = self.buses.commit(&config.buses, starts, &self.observer, &untried);
-        self.listeners.commit(listeners, &buses, &self.observer, &untried);
+        self.listeners.commit(&config, listeners);
         self.config = config;
         Ok(())
+    }
+
+    async fn await_links(&self) {
+        self.event_loop.wait_until(|gateway| !gateway.has_untried_links()).await;
     }
 
     fn start_http(&self, config: &Config) -> Result<Option<http::Server>, StartError> {
@@ -156,7 +127,7 @@ impl Daemon {
     async fn make_way(&mut self, config: &Config) -> bool {
         let is_moving = self.config.http.bind != config.http.bind;
         let had_http = self.http.take_if(|_| is_moving).is_some();
-        self.listeners.make_way(&config.listeners, config.http.bind).await || had_http
+        self.listeners.make_way(config).await || had_http
     }
 }
 

@@ -2,8 +2,10 @@
 
 mod bus;
 mod client;
+mod driver;
 mod echo;
 mod event;
+mod link;
 mod master;
 mod ranges;
 mod request;
@@ -15,7 +17,9 @@ pub use client::{
     Action, Broadcast, Call, CloseReason, Policy, RefusalReason, Route, Routes, SerialServer, Session, Target, access,
     eviction,
 };
+pub use driver::{BusIo, Look, READ_SIZE, Received, Sending, step};
 pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
+pub use link::{LinkAction, LinkKind, LinkPolicy, Loss, Recovery};
 pub use ranges::Ranges;
 pub use request::{Client, ClientId, Outcome, Request, RequestId, WireRequestId};
 pub use settings::{BusSettings, CharTimeout, Echo, SlaveSettings};

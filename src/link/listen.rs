@@ -1,8 +1,10 @@
 //! The sockets on which listeners wait for clients.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::AsRawFd;
+use std::task::{Context, Poll, ready};
 
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
@@ -12,6 +14,8 @@ use tokio::io::Interest;
 use tokio::net::{TcpListener, UdpSocket};
 
 use super::socket::limit_buffers;
+use super::unless_blocked;
+use crate::gateway::UdpPeer;
 
 const BACKLOG: i32 = 1024;
 
@@ -92,20 +96,6 @@ fn new_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 #[derive(Debug)]
 pub struct UdpListener(UdpSocket);
 
-/// A source of datagrams, and the local address that it sends them to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct UdpPeer {
-    remote: SocketAddr,
-    local: Option<IpAddr>,
-}
-
-impl UdpPeer {
-    /// An IPv4 client of a dual-stack socket has its IPv4 address.
-    pub fn address(&self) -> SocketAddr {
-        SocketAddr::new(self.remote.ip().to_canonical(), self.remote.port())
-    }
-}
-
 impl UdpListener {
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         self.0.local_addr()
@@ -113,7 +103,16 @@ impl UdpListener {
 
     /// One datagram, which may be empty, cut to the size of `buffer`. Cancel-safe.
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, UdpPeer)> {
-        self.0.async_io(Interest::READABLE, || self.read(buffer)).await
+        poll_fn(|context| self.poll_receive(context, buffer)).await
+    }
+
+    pub fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<(usize, UdpPeer)>> {
+        loop {
+            ready!(self.0.poll_recv_ready(context))?;
+            if let Some(received) = unless_blocked(self.0.try_io(Interest::READABLE, || self.read(buffer)))? {
+                return Poll::Ready(Ok(received));
+            }
+        }
     }
 
     fn read(&self, buffer: &mut [u8]) -> io::Result<(usize, UdpPeer)> {

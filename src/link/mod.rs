@@ -1,5 +1,6 @@
 //! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `ioctl` and `readable`.
 
+mod client;
 mod device;
 mod diagnosis;
 mod direction;
@@ -16,9 +17,10 @@ pub mod tls;
 use std::time::Duration;
 use std::{fmt, io};
 
+pub use client::ClientStream;
 pub use diagnosis::{access_problem, lock_holder};
 pub use error::{OpenError, OpenErrorKind};
-pub use listen::{BindError, UdpListener, UdpPeer, bind_tcp, bind_udp};
+pub use listen::{BindError, UdpListener, bind_tcp, bind_udp};
 pub use readable::Readable;
 pub use socket::{connect, host_and_port, tune};
 pub use timer::Timer;
@@ -70,7 +72,8 @@ impl Link {
         Ok(Self { name, transport })
     }
 
-    /// Waits for at least one byte, or one datagram. The end of the stream is an error. Cancel-safe.
+    /// Waits for at least one byte, or one datagram. The end of the stream is an error. Cancel-safe, and
+    /// the waker that it was last polled with is still woken after it has been dropped.
     pub async fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.transport {
             Transport::Serial(serial) => serial.receive(buffer).await,

@@ -1,11 +1,12 @@
 //! The sockets over which a bus reaches a remote device.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, Read};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpStream, UdpSocket, lookup_host};
 use tokio::time::timeout;
 
@@ -123,7 +124,9 @@ impl Datagram {
 
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            if let count @ 1.. = self.0.recv(buffer).await? {
+            let mut datagram = ReadBuf::new(buffer);
+            poll_fn(|context| self.0.poll_recv(context, &mut datagram)).await?;
+            if let count @ 1.. = datagram.filled().len() {
                 return Ok(count);
             }
         }

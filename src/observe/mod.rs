@@ -13,6 +13,7 @@ mod listener;
 pub mod log;
 mod metrics;
 mod observer;
+mod reporter;
 mod state;
 pub mod status;
 pub mod text;
@@ -24,6 +25,7 @@ pub use bus::BusObserver;
 pub use findings::Finding;
 pub use listener::ListenerObserver;
 pub use observer::{Observer, TaskGuard};
+pub use reporter::Reporter;
 pub use status::Status;
 
 /// A panic ends the daemon, so only a failing test can leave a lock poisoned.

@@ -1,136 +1,190 @@
-//! Wires real sessions, buses and an observer together as the daemon does, with no I/O and no clock.
+//! The real gateway and its observer on a virtual machine, with numbered clients that speak in frames.
 //!
-//! Every round also checks that no bus would spin, and that none sleeps on work.
+//! Every round also checks that the gateway does not spin, and that no bus sleeps on work.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::net::SocketAddr;
 use std::time::Instant;
 
-use modgate::config::{Config, Listener};
-use modgate::engine::{Action, Bus, Client, ClientId, Event, LinkState, Policy, Session, Transmit};
-use modgate::observe::{BusObserver, Observer};
-use modgate::protocol::Frame;
+use modgate::config::{Config, ListenOn};
+use modgate::engine::{Bus, Event, LinkState, Session, Transmit};
+use modgate::gateway::{BusId, Gateway, LinkId, ListenerId, Task, UdpPeer};
+use modgate::observe::{Observer, Reporter};
+use modgate::protocol::{self, Frame};
 
+use crate::machine::{Effect, Machine, Socket, VirtualConnection, VirtualLink};
+use crate::support::frame::{Framing, hex};
 use crate::support::metrics::Metrics;
 
 pub enum Output {
     Transmit { bus: usize, frame: Transmit },
+    Link(#[allow(dead_code, reason = "only the simulation follows it")] LinkState),
     Reply { client: u64, frame: Frame },
     Event(Event),
 }
 
 pub struct Driver {
     pub config: Config,
-    pub buses: Vec<Bus>,
     pub outputs: VecDeque<Output>,
-    /// By client, each with the place of its listener.
-    sessions: BTreeMap<u64, (usize, Session)>,
-    observer: Observer,
-    bus_observers: Vec<BusObserver>,
+    gateway: Gateway,
+    machine: Machine,
+    listeners: Vec<ListenerId>,
+    clients: BTreeMap<u64, (Socket, Framing)>,
 }
 
 impl Driver {
+    /// Its links open at once.
     pub fn new(now: Instant, toml: &str) -> Self {
         let config = parse(toml);
-        let observer = Observer::new(&config);
-        let mut buses: Vec<_> = config.buses.iter().map(|bus| Bus::new(now, bus.settings.clone())).collect();
-        buses.iter_mut().for_each(|bus| bus.handle_link(now, LinkState::Up));
-        let bus_observers = config.buses.iter().map(|bus| observer.bus(&bus.name)).collect();
-        Self { config, buses, outputs: VecDeque::new(), sessions: BTreeMap::new(), observer, bus_observers }
+        let machine = Machine::new(now, Reporter::new(Observer::new(&config)));
+        let (outputs, gateway, listeners, clients) = Default::default();
+        let mut driver = Self { config, outputs, gateway, machine, listeners, clients };
+        driver.reconfigure(now, toml);
+        driver.round(now);
+        driver.outputs.clear();
+        driver
     }
 
-    /// With the same listeners and buses, none of which is in a transaction.
     pub fn reconfigure(&mut self, now: Instant, toml: &str) {
+        self.machine.now = now;
         self.config = parse(toml);
-        self.observer.configure(&self.config);
-        for (bus, config) in self.buses.iter_mut().zip(&self.config.buses) {
-            bus.reconfigure(now, config.settings.clone());
-        }
+        self.listeners = self.gateway.configure(&mut self.machine, &self.config);
     }
 
-    pub fn connect(&mut self, id: u64, listener: &str, may_lose_replies: bool) {
-        let place = self.config.listeners.iter().position(|other| *other.name == *listener).unwrap();
-        let Listener { name, framing, .. } = &self.config.listeners[place];
-        let client = Client {
-            id: ClientId(id),
-            listener: name.clone(),
-            address: Some(([127, 0, 0, 1], 1024).into()),
-            role: None,
+    /// A TCP listener may refuse it, which [`Driver::is_connected`] shows.
+    pub fn connect(&mut self, client: u64, listener: &str) {
+        let index = self.config.listeners.iter().position(|other| *other.name == *listener).unwrap();
+        let (id, config) = (self.listeners[index], &self.config.listeners[index]);
+        let address = SocketAddr::from(([127, 0, 0, 1], 1024u16.wrapping_add(client as u16)));
+        let socket = if matches!(config.endpoint, ListenOn::Udp { .. }) {
+            Socket::Udp(id, UdpPeer { remote: address, local: None })
+        } else {
+            let Some(connection) = self.gateway.accept(&mut self.machine, id, address, None, usize::MAX) else {
+                return;
+            };
+            self.machine.connections.insert(connection, VirtualConnection::default());
+            Socket::Tcp(connection)
         };
-        self.sessions.insert(id, (place, Session::new(Arc::new(client), *framing, may_lose_replies)));
+        self.clients.insert(client, (socket, framing(config.framing)));
+    }
+
+    pub fn is_connected(&self, client: u64) -> bool {
+        self.clients.contains_key(&client)
     }
 
     pub fn session(&self, client: u64) -> Option<&Session> {
-        self.sessions.get(&client).map(|(_, session)| session)
+        let (Socket::Tcp(connection), _) = self.clients.get(&client)? else { return None };
+        self.gateway.session(*connection)
     }
 
-    pub fn request(&mut self, now: Instant, client: u64, frame: Frame) {
-        self.with_session(now, client, |session, policy| session.handle_frame(now, now, frame, policy));
+    pub fn request(&mut self, client: u64, frame: &Frame) {
+        let bytes = self.clients[&client].1.encode(frame.transaction, frame.address, &frame.pdu);
+        match self.clients[&client].0 {
+            Socket::Tcp(_) => self.connection(client).input.extend(bytes),
+            Socket::Udp(listener, peer) => {
+                self.machine.datagrams.entry(listener).or_default().push_back((peer, bytes));
+                self.gateway.wake(Task::UdpListener(listener));
+            }
+        }
     }
 
-    pub fn depart(&mut self, now: Instant, client: u64) {
-        self.with_session(now, client, |session, policy| session.handle_departure(now, policy));
-        self.sessions.remove(&client);
-        self.buses.iter_mut().for_each(|bus| bus.handle_departure(now, ClientId(client)));
+    /// The gateway looks at it in the next round.
+    pub fn connection(&mut self, client: u64) -> &mut VirtualConnection {
+        let (Socket::Tcp(id), _) = self.clients[&client] else { panic!("client {client} has no connection") };
+        self.gateway.wake(Task::Connection(id));
+        self.machine.connections.get_mut(&id).unwrap()
     }
 
-    /// Does all that is due. The link takes each frame at once.
+    /// The gateway looks at it in the next round.
+    pub fn link(&mut self, bus: usize) -> &mut VirtualLink {
+        let link = LinkId::Bus(self.bus_id(bus));
+        self.gateway.wake(Task::Link(link));
+        self.machine.link(link)
+    }
+
+    /// By its index in the configuration. It is stepped in the next round.
+    pub fn bus(&mut self, bus: usize) -> &mut Bus {
+        self.gateway.bus_mut(self.bus_id(bus)).unwrap()
+    }
+
+    /// Does all that is due. A link takes each frame at once.
     pub fn round(&mut self, now: Instant) {
-        while (0..self.buses.len()).map(|bus| self.turn(now, bus)).sum::<usize>() > 0 {}
+        self.machine.now = now;
+        for steps in 0.. {
+            assert!(steps < 1000, "the gateway spins: {:#?}", self.gateway);
+            self.gateway.step(&mut self.machine);
+            // What one step does happens at one time. A bus's next frame is handed over just before the reply that
+            // freed the bus, and is told after it.
+            let mut effects = Vec::from(std::mem::take(&mut self.machine.effects));
+            effects.sort_by_key(|effect| matches!(effect, Effect::Sent { .. }));
+            for effect in effects {
+                self.take(effect);
+            }
+            if !self.gateway.has_work() && self.next_wake().is_none_or(|wake| wake > now) {
+                break;
+            }
+        }
+        for (_, bus) in self.gateway.buses() {
+            let is_idle = bus.queue_depth() == 0 && !bus.is_mid_transaction();
+            let wakes = self.next_wake().zip(bus.next_wake()).is_some_and(|(first, own)| first <= own);
+            assert!(is_idle || wakes, "work is left: {bus:#?}");
+        }
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        self.buses.iter().filter_map(Bus::next_wake).min()
+        self.gateway.next_wake()
     }
 
     pub fn metrics(&self, now: Instant) -> Metrics {
-        Metrics(self.observer.metrics(now).collect())
+        Metrics(self.machine.reporter.observer().metrics(now).collect())
     }
 
-    /// Returns how many requests finished, since each may have led to another.
-    fn turn(&mut self, now: Instant, place: usize) -> usize {
-        let bus = &mut self.buses[place];
-        bus.handle_time(now);
-        let frame = bus.start_attempt(now).inspect(|_| bus.handle_sent(now));
-        let wake = bus.next_wake();
-        assert!(wake.is_none_or(|wake| wake > now), "the bus spins: {bus:#?}");
-        assert!(wake.is_some() || (bus.queue_depth() == 0 && !bus.is_mid_transaction()), "work is left: {bus:#?}");
-        let mut count = 0;
-        for event in std::iter::from_fn(|| bus.poll_event()).collect::<Vec<_>>() {
-            self.bus_observers[place].record(now, &event);
-            if let Event::Finished(finished) = &event {
-                let client = finished.request.client.id.0;
-                self.with_session(now, client, |session, policy| {
-                    session.handle_finished(now, finished.clone(), policy)
-                });
-                count += 1;
-            }
-            self.outputs.push_back(Output::Event(event));
-        }
-        self.outputs.extend(frame.map(|frame| Output::Transmit { bus: place, frame }));
-        count
+    fn bus_id(&self, bus: usize) -> BusId {
+        self.gateway.buses().nth(bus).unwrap().0
     }
 
-    fn with_session(&mut self, now: Instant, client: u64, input: impl FnOnce(&mut Session, Policy<'_>)) {
-        let Some((listener, session)) = self.sessions.get_mut(&client) else { return };
-        let Listener { ref name, ref routes, deadline, pipelining, weight, .. } = self.config.listeners[*listener];
-        input(session, Policy { routes, deadline, pipelining, weight });
-        while let Some(action) = session.poll_action() {
-            match action {
-                Action::Submit { bus, request } => self.buses[bus].handle_request(now, request),
-                Action::Withdraw { id } => {
-                    self.buses.iter_mut().for_each(|bus| bus.handle_withdrawal(now, ClientId(client), id));
-                }
-                Action::Refused { bus, finished } => {
-                    let bus = bus.map(|bus| &*self.config.buses[bus].name);
-                    self.observer.listener(name).finished(now, bus, &finished);
-                    self.outputs.push_back(Output::Event(Event::Finished(finished)));
-                }
-                Action::Repeated => self.observer.listener(name).repeated(),
-                Action::Reply(frame) => self.outputs.push_back(Output::Reply { client, frame }),
+    fn take(&mut self, effect: Effect) {
+        match effect {
+            Effect::Sent { link, raw, line } => {
+                let bus = self.gateway.buses().position(|(id, _)| LinkId::Bus(id) == link).unwrap();
+                self.outputs.push_back(Output::Transmit { bus, frame: Transmit { raw, line } });
             }
+            Effect::Replied { to, bytes } => {
+                let (&client, &(_, framing)) = self.clients.iter().find(|(_, (socket, _))| *socket == to).unwrap();
+                self.outputs.extend(frames(framing, &bytes).into_iter().map(|frame| Output::Reply { client, frame }));
+            }
+            Effect::Closed(connection) => self.clients.retain(|_, (socket, _)| *socket != Socket::Tcp(connection)),
+            Effect::Link(state) => self.outputs.push_back(Output::Link(state)),
+            Effect::Event(event) => self.outputs.push_back(Output::Event(event)),
         }
     }
+}
+
+pub fn framing(framing: protocol::Framing) -> Framing {
+    match framing {
+        protocol::Framing::Mbap => Framing::Mbap,
+        protocol::Framing::Rtu => Framing::Rtu,
+        protocol::Framing::Ascii => Framing::Ascii,
+    }
+}
+
+/// The frames of one write to a client, which must all be intact.
+fn frames(framing: Framing, mut bytes: &[u8]) -> Vec<Frame> {
+    let mut frames = Vec::new();
+    while !bytes.is_empty() {
+        let word = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
+        let (transaction, body) = match framing {
+            Framing::Mbap => (word(0), bytes[6..6 + usize::from(word(4))].to_vec()),
+            Framing::Rtu => (0, bytes[..bytes.len() - 2].to_vec()),
+            Framing::Ascii => {
+                let end = bytes.iter().position(|byte| *byte == b'\r').unwrap();
+                (0, hex(str::from_utf8(&bytes[1..end - 2]).unwrap()))
+            }
+        };
+        bytes = bytes.strip_prefix(&framing.encode(transaction, body[0], &body[1..])[..]).expect("a bad frame");
+        frames.push(Frame { transaction, address: body[0], pdu: body[1..].to_vec().into() });
+    }
+    frames
 }
 
 fn parse(toml: &str) -> Config {

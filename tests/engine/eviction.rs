@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use modgate::engine::ClientId;
 use modgate::engine::eviction::{Activity, choose_to_close};
 
 use crate::rig::ms;
@@ -12,12 +13,12 @@ use crate::rig::ms;
 fn choice_after(after: u64, connections: &[(u8, bool)], newcomer: u8) -> Option<u64> {
     let start = Instant::now();
     let activity = |(&(from, has_open_requests), id): (&(u8, bool), u64)| {
-        let mut activity = Activity::new(start, id, host(from));
+        let mut activity = Activity::new(start, ClientId(id), host(from));
         activity.note_use(start + ms(id), has_open_requests);
         activity
     };
     let activities: Vec<_> = connections.iter().zip(0..).map(activity).collect();
-    choose_to_close(start + ms(after), &activities, host(newcomer)).map(|chosen| chosen.id)
+    choose_to_close(start + ms(after), &activities, host(newcomer)).map(|chosen| chosen.id.0)
 }
 
 fn choice(connections: &[(u8, bool)], newcomer: u8) -> Option<u64> {
@@ -62,7 +63,7 @@ fn a_host_whose_connections_all_happen_to_be_busy_keeps_them() {
 fn only_a_real_rest_tells_a_poller_from_a_hog() {
     for (rest, is_chosen) in [(1, true), (100, false)] {
         let mut now = Instant::now();
-        let mut activities = [0, 1].map(|id| Activity::new(now, id, host(1)));
+        let mut activities = [0, 1].map(|id| Activity::new(now, ClientId(id), host(1)));
         for _ in 0..20 {
             now += ms(500);
             activities.iter_mut().for_each(|activity| activity.note_use(now, false));

@@ -41,7 +41,7 @@ fn timeouts_cost_their_own_client() {
 fn weight_multiplies_a_connections_share() {
     for (weight, others) in [(3, 1), (4, 3), (10, 2)] {
         let mut rig = Rig::new(&format!("[listener.scada]\nbind = '127.0.0.1:503'\nweight = {weight}"));
-        rig.gateway.connect(0, "scada", false);
+        rig.gateway.connect(0, "scada");
         let good = rig.poll(1 + others, 20_000, |client, turn| (1 + client as u8, read(turn)));
         for other in &good[1..] {
             assert_near(f64::from(good[0]) / f64::from(*other), f64::from(weight));

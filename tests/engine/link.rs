@@ -13,7 +13,7 @@ fn a_broken_link_gives_0b_for_what_was_sent_and_0a_for_the_rest() {
     assert_eq!(rig.inbox(1)[0].pdu, hex("86 0b"));
     assert_eq!(rig.inbox(2)[0].pdu, hex("86 0a"));
     rig.expect_exception(1, &read(0), NO_PATH);
-    assert_eq!((rig.took, rig.gateway.next_wake()), (ms(0), None));
+    assert_eq!((rig.took, rig.gateway.bus(0).next_wake()), (ms(0), None));
     rig.link(0, LinkState::Up);
     rig.expect(1, &read(0));
     assert_eq!(rig.addresses(), [DEAD, 1]);
@@ -53,16 +53,13 @@ fn requests_wait_for_a_link_that_is_opening_and_then_for_silence() {
 #[test]
 fn a_port_that_has_gone_wholly_silent_is_reopened_now_and_then() {
     let mut rig = Rig::new("");
-    let wants_reopening = |rig: &Rig| rig.gateway.buses[0].wants_reopening(rig.now);
     rig.poll(1, 40_000, |_, turn| (if turn % 8 == 0 { 1 } else { DEAD }, write(1, 1)));
     rig.expect(1, &read(0));
     rig.poll(1, 25_000, |_, _| (DEAD, read(0)));
-    assert!(!wants_reopening(&rig));
+    assert_eq!(rig.reopenings(), 0);
     rig.poll(1, 6000, |_, _| (DEAD, read(0)));
-    assert!(wants_reopening(&rig));
-    rig.link(0, LinkState::Opening);
-    rig.link(0, LinkState::Up);
-    assert!(!wants_reopening(&rig));
+    assert_eq!(rig.reopenings(), 1);
+    assert!(!rig.gateway.bus(0).wants_reopening(rig.now));
 }
 
 #[test]
@@ -71,7 +68,7 @@ fn stopping_lets_the_attempt_finish_and_refuses_the_rest_with_06() {
         let mut rig = Rig::new("retries = 2");
         rig.send(1, unit, &read(0));
         rig.send(2, 2, &write(1, 1));
-        rig.gateway.buses[0].handle_stop(rig.now);
+        rig.gateway.bus(0).handle_stop(rig.now);
         rig.expect_exception(3, &read(0), BUSY);
         assert_eq!(rig.inbox(2)[0].pdu, hex("86 06"));
         assert_eq!(rig.receive(1).pdu, answer);

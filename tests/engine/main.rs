@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
 mod driver;
+mod machine;
 mod rig;
 #[path = "../support"]
 #[allow(dead_code, reason = "each test target uses its own part")]
@@ -18,6 +19,7 @@ mod echo;
 mod eviction;
 mod fairness;
 mod late_replies;
+mod lifecycle;
 mod link;
 mod mbap;
 mod noise;

@@ -1,7 +1,5 @@
 //! Buses that lead to a Modbus TCP or UDP device.
 
-use modgate::engine::LinkState;
-
 use crate::rig::*;
 
 fn rig(bus: &str) -> Rig {
@@ -69,15 +67,14 @@ fn a_reply_cut_by_the_timeout_and_the_next_request_keeps_the_stream_in_step() {
 #[test]
 fn a_stream_that_has_lost_its_place_is_reopened_and_no_write_is_sent_again() {
     let mut rig = rig("retries = 2");
+    rig.expect(3, &read(0));
     rig.script(1, [Burst::raw(b"HTTP/1.1 400 Bad Request").in_chunks(64)]);
     rig.send(1, 1, &write(1, 1));
     rig.send(2, 2, &read(0));
     rig.wait(1);
-    assert!(rig.gateway.buses[0].wants_reopening(rig.now));
-    rig.link(0, LinkState::Opening);
-    rig.link(0, LinkState::Up);
+    assert_eq!(rig.reopenings(), 1);
     assert_eq!((rig.receive(1).pdu, rig.receive(2).pdu), (hex("86 0b").into(), reply(2, &read(0)).into()));
-    assert_eq!(rig.addresses(), [1, 2]);
+    assert_eq!(rig.addresses(), [3, 1, 2]);
 }
 
 #[test]
@@ -87,8 +84,9 @@ fn a_bad_datagram_spoils_no_other() {
     rig.send(1, 1, &read(0));
     let good = frame(rig.asked()[0].transaction, 1, &reply(1, &read(0))).bytes;
     for datagram in [&b"no Modbus at all"[..], &good[..9], &good] {
-        rig.gateway.buses[0].handle_datagram(rig.now, datagram);
-        assert!(!rig.gateway.buses[0].wants_reopening(rig.now));
+        rig.gateway.link(0).input.push_back(datagram.to_vec());
+        rig.round();
+        assert_eq!(rig.reopenings(), 0);
     }
     rig.wait(0);
     assert_eq!(rig.receive(1).pdu, reply(1, &read(0)));

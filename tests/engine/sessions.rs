@@ -76,7 +76,7 @@ fn sixteen_requests_are_open_at_a_time_and_a_flood_is_held_back() {
     while rig.gateway.session(1).is_none_or(|session| session.has_room()) {
         sent.push((rig.send(1, 1, &read(sent.len() as u16)), reply(1, &read(sent.len() as u16))));
     }
-    assert_eq!((rig.gateway.buses[0].queue_depth(), sent.len()), (16, 64));
+    assert_eq!((rig.gateway.bus(0).queue_depth(), sent.len()), (16, 64));
     for expected in sent {
         let frame = rig.receive(1);
         assert_eq!((frame.transaction, frame.pdu.to_vec()), expected);
@@ -162,7 +162,6 @@ fn without_pipelining_a_repeat_withdraws_nothing() {
 #[test]
 fn a_numbered_write_whose_reply_was_lost_is_answered_again_from_memory() {
     let mut rig = Rig::with("transport = 'udp'", "");
-    rig.gateway.connect(1, "plant", true);
     for (transaction, request) in [(1, read(0)), (1, read(0)), (2, write_many(0, 1)), (2, write_many(0, 1))] {
         rig.send_as(1, transaction, 1, &request);
         assert_eq!(rig.receive(1).pdu, reply(1, &request));
@@ -176,7 +175,6 @@ fn a_numbered_write_whose_reply_was_lost_is_answered_again_from_memory() {
 #[test]
 fn the_same_write_from_a_client_that_does_not_number_is_a_new_write() {
     let mut rig = Rig::with("transport = 'udp'", "");
-    rig.gateway.connect(1, "plant", true);
     for _ in 0..3 {
         rig.send_as(1, 0, 1, &write_many(0, 1));
         rig.receive(1);

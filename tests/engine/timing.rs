@@ -211,7 +211,7 @@ fn an_idle_bus_asks_for_no_wake_up() {
     for _ in 0..4 {
         rig.expect_exception(DEAD, &read(0), NO_RESPONSE);
     }
-    assert_eq!(rig.gateway.next_wake(), None);
+    assert_eq!(rig.gateway.bus(0).next_wake(), None);
 }
 
 #[test]

@@ -9,7 +9,11 @@
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
 #[path = "../engine/driver.rs"]
+#[allow(dead_code, reason = "the scenarios use the rest")]
 mod driver;
+#[path = "../engine/machine.rs"]
+#[allow(dead_code, reason = "the scenarios use the rest")]
+mod machine;
 #[path = "../support"]
 #[allow(dead_code, reason = "each test target uses its own part")]
 mod support {

@@ -63,7 +63,7 @@ pub struct Slave {
 
 #[derive(Debug)]
 pub struct Listener {
-    /// MBAP, and not RTU over TCP.
+    /// MBAP, and not ASCII over TCP.
     pub is_numbered: bool,
     pub pipelining: bool,
     pub deadline: Nanos,
@@ -167,7 +167,7 @@ impl Plan {
             self.listeners.iter().enumerate()
         {
             line(format!("[listener.l{place}]\nbind = '127.0.0.1:{}'\ndeadline = '{}ms'", 502 + place, deadline / MS));
-            line(if *is_numbered { Framing::Mbap } else { Framing::Rtu }.setting().into());
+            line(if *is_numbered { Framing::Mbap } else { Framing::Ascii }.setting().into());
             line(format!("pipelining = {pipelining}\nweight = {weight}\nbroadcast = '{broadcast}'"));
         }
         line(format!("[bus.a]\nunits = '1-254'\n{}", self.framing.setting()));

@@ -31,7 +31,9 @@ pub struct World {
     source: Source,
     connections: u64,
     next_mishap: Nanos,
+    /// Until then, opening the link hangs.
     link_returns: Option<Nanos>,
+    is_link_up: bool,
     is_traced: bool,
 }
 
@@ -58,6 +60,7 @@ impl World {
             connections: 0,
             next_mishap: Nanos::MAX,
             link_returns: None,
+            is_link_up: true,
             random,
             plan,
             is_traced,
@@ -109,14 +112,8 @@ impl World {
 
         self.deliver();
         self.round()?;
-        if self.gateway.buses[0].wants_reopening(self.instant()) {
-            self.break_link(LinkState::Opening)?;
-        }
         if self.link_returns.take_if(|returns| *returns <= self.now).is_some() {
-            trace!(self, "link up");
-            let now = self.instant();
-            self.oracle.link(self.now, false);
-            self.gateway.buses[0].handle_link(now, LinkState::Up);
+            self.gateway.link(0).hangs = false;
             self.round()?;
         }
         if self.next_mishap <= self.now {
@@ -131,7 +128,7 @@ impl World {
     }
 
     fn deliver(&mut self) {
-        let (now, instant, is_up) = (self.now, self.instant(), self.link_returns.is_none());
+        let (now, is_up) = (self.now, self.is_link_up);
         let bytes = self.plant.line.deliver(now, |role| {
             if is_up {
                 self.oracle.heard(now, role)
@@ -140,7 +137,7 @@ impl World {
         if is_up && !bytes.is_empty() {
             trace!(self, "    < {bytes:02x?}");
             self.oracle.delivered(now, &bytes);
-            self.gateway.buses[0].handle_bytes(instant, &bytes);
+            self.gateway.link(0).input.push_back(bytes);
         }
     }
 
@@ -170,6 +167,7 @@ impl World {
                     trace!(self, "      {what:?}, {} bytes", raw.len());
                     self.oracle.tally.add_many("bytes in events", raw.len() as u64);
                 }
+                Output::Link(state) => self.follow_link(state),
                 Output::Event(_) => {}
             }
         }
@@ -188,7 +186,7 @@ impl World {
                 trace!(self, "{connection} leaves");
                 self.oracle.tally.add("departures");
                 self.oracle.withdraw(connection, true);
-                self.gateway.depart(self.instant(), connection);
+                self.gateway.connection(connection).is_reset = true;
                 self.clients[place].connection = self.connect(listener);
                 self.round()
             }
@@ -197,7 +195,7 @@ impl World {
 
     fn connect(&mut self, listener: usize) -> u64 {
         self.connections += 1;
-        self.gateway.connect(self.connections, &format!("l{listener}"), false);
+        self.gateway.connect(self.connections, &format!("l{listener}"));
         self.connections
     }
 
@@ -205,7 +203,7 @@ impl World {
         trace!(self, "{connection} asks {ask:02x?}");
         let frame = Frame { transaction: ask.transaction, address: ask.unit, pdu: ask.pdu.clone().into() };
         self.oracle.asked(self.now, &self.plan, (connection, listener), ask);
-        self.gateway.request(self.instant(), connection, frame);
+        self.gateway.request(connection, &frame);
         self.round()
     }
 
@@ -215,14 +213,14 @@ impl World {
         let interval = (characters(plan.baud, 2000) + 1000 * MS) * 20 / u64::from(plan.fault_rate.max(3));
         self.next_mishap = now + self.random.u64(..interval);
         let name = match self.random.u8(..20) {
-            0..=4 if !self.gateway.buses[0].is_mid_transaction() => {
+            0..=4 if !self.gateway.bus(0).is_mid_transaction() => {
                 self.plan.retune(&mut self.random);
                 trace!(self, "{:?}", self.plan.slaves);
                 self.gateway.reconfigure(self.instant(), &self.plan.toml());
                 "reloads"
             }
             _ if plan.is_calm => return Ok(()),
-            5 if self.link_returns.is_none() => return self.break_link(LinkState::Down),
+            5 if self.is_link_up => return self.break_link(),
             6 => {
                 let address = plan.slaves[self.random.usize(..plan.slaves.len())].address;
                 self.plant.outages.insert(address, now + self.random.u64(..5 * interval));
@@ -246,16 +244,22 @@ impl World {
         self.round()
     }
 
-    fn break_link(&mut self, state: LinkState) -> Result<(), Breach> {
+    fn follow_link(&mut self, state: LinkState) {
         trace!(self, "link {state:?}");
-        let (now, is_serial) = (self.instant(), self.plan.is_serial());
-        // The slaves on a serial line go on as if nothing had happened.
-        self.plant.line.remove(|role| !is_serial || matches!(role, Role::Echo(_)));
+        self.oracle.link(self.now, state == LinkState::Down);
+        if std::mem::replace(&mut self.is_link_up, state == LinkState::Up) {
+            // The slaves on a serial line go on as if nothing had happened.
+            let is_serial = self.plan.is_serial();
+            self.plant.line.remove(|role| !is_serial || matches!(role, Role::Echo(_)));
+            self.oracle.tally.add("links lost");
+        }
+    }
+
+    fn break_link(&mut self) -> Result<(), Breach> {
         let longest = if one_in(&mut self.random, 4) { 1000 * MS } else { 30 * MS };
         self.link_returns = Some(self.now + self.random.u64(1..longest));
-        self.oracle.tally.add("links lost");
-        self.oracle.link(self.now, state == LinkState::Down);
-        self.gateway.buses[0].handle_link(now, state);
+        let link = self.gateway.link(0);
+        (link.is_broken, link.hangs) = (true, true);
         self.round()
     }
 }

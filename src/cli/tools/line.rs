@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::answer::Answer;
+use super::driver;
 use crate::config::Endpoint;
 use crate::engine::{
     AttemptEnd, AttemptEnded, Bus, BusSettings, Client, ClientId, Echo, Event, Finished, Heard, LinkState, Outcome,
@@ -36,10 +37,6 @@ pub struct LineRequester {
     echoes: Option<bool>,
     /// Of the last attempt that was answered.
     response: Duration,
-    /// Of the attempt sent last.
-    is_retry: bool,
-    /// Until when a missing reply may still come.
-    unsettled_until: Instant,
 }
 
 /// What a line carried besides replies. Its size is bounded by the 256 addresses.
@@ -70,8 +67,6 @@ impl LineRequester {
             last_request_id: 0,
             echoes: (settings.echo != Echo::Auto).then_some(settings.echo == Echo::Yes),
             response: Duration::ZERO,
-            is_retry: false,
-            unsettled_until: now,
             endpoint,
             settings,
         };
@@ -117,8 +112,12 @@ impl LineRequester {
 
     pub async fn close(mut self) -> LineDiagnostics {
         self.bus.handle_stop(Instant::now());
-        while self.link.is_some() && (self.bus.is_mid_transaction() || Instant::now() < self.unsettled_until) {
-            let until = Some(self.unsettled_until).filter(|_| !self.bus.is_mid_transaction());
+        while self.link.is_some() {
+            let missing_until = self.bus.missing_until().filter(|until| *until > Instant::now());
+            if !self.bus.is_mid_transaction() && missing_until.is_none() {
+                break;
+            }
+            let until = missing_until.filter(|_| !self.bus.is_mid_transaction());
             // A link that breaks now brings no more replies.
             let _ = self.step(until).await;
         }
@@ -149,7 +148,7 @@ impl LineRequester {
             arrived,
             Request { client, id, unit: Unit(address), address: Address(address), pdu, weight: 1, arrived, deadline },
         );
-        let mut finished = self.take_events();
+        let mut finished = self.step(Some(arrived)).await?;
         loop {
             match finished {
                 Some(finished) if finished.outcome == Outcome::Broadcast => {
@@ -163,9 +162,11 @@ impl LineRequester {
 
     /// Waits for one thing to happen, or until `until`.
     async fn step(&mut self, until: Option<Instant>) -> io::Result<Option<Finished>> {
-        let Err(error) = self.drive(until).await else { return Ok(self.take_events()) };
-        self.bus.handle_link(Instant::now(), LinkState::Down);
-        self.take_events();
+        let link = self.link.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        let mut events = Vec::new();
+        let result = driver::step(&mut self.bus, link, &mut self.timer, until, &mut events).await;
+        let finished = self.take_events(events);
+        let Err(error) = result else { return Ok(finished) };
         // Settings that a port refuses leave it fit for others.
         if error.kind() == io::ErrorKind::Unsupported {
             self.bus.handle_link(Instant::now(), LinkState::Up);
@@ -177,55 +178,26 @@ impl LineRequester {
         Err(error)
     }
 
-    async fn drive(&mut self, until: Option<Instant>) -> io::Result<()> {
-        let (link, mut buffer) = (self.link.as_mut().ok_or(io::ErrorKind::NotConnected)?, [0; 1024]);
-        let wake = self.bus.next_wake().into_iter().chain(until).min().unwrap_or_else(Instant::now);
-        let received = tokio::select! {
-            biased;
-            size = link.receive(&mut buffer) => Some(size?),
-            () = self.timer.sleep_until(wake) => link.try_receive(&mut buffer)?,
-        };
-        let now = Instant::now();
-        if let Some(size) = received {
-            self.bus.handle_bytes(now, &buffer[..size]);
-        }
-        self.bus.handle_time(now);
-        if let Some(transmit) = self.bus.start_attempt(now) {
-            link.send(&transmit.raw, transmit.line).await?;
-            self.bus.handle_sent(Instant::now());
-        }
-        Ok(())
-    }
-
-    fn take_events(&mut self) -> Option<Finished> {
+    fn take_events(&mut self, events: Vec<Event>) -> Option<Finished> {
         let mut finished = None;
-        while let Some(event) = self.bus.poll_event() {
+        for event in events {
             match event {
                 Event::Finished(done) => finished = Some(done),
                 Event::Heard { what, .. } => self.diagnostics.note(what),
                 Event::EchoLearned(echoes) => self.echoes = Some(echoes),
                 Event::AttemptEnded(attempt) => self.note_end(&attempt),
-                Event::Sent(sent) => self.is_retry = sent.is_retry,
-                Event::Busy { .. } | Event::Health { .. } => {}
+                Event::Sent(_) | Event::Busy { .. } | Event::Health { .. } => {}
             }
         }
         finished
     }
 
     fn note_end(&mut self, attempt: &AttemptEnded) {
-        let (now, slave) = (Instant::now(), &self.settings.defaults);
-        let window = match attempt.end {
-            AttemptEnd::Answered { response, .. } => {
-                self.response = response;
-                // What a retry got may have been the first attempt's reply, with its own still to come.
-                if self.is_retry { slave.timeout + slave.late_window } else { Duration::ZERO }
-            }
-            _ => {
-                self.diagnostics.garbage += if attempt.noise > MOST_GLITCH_BYTES { attempt.noise } else { 0 };
-                slave.late_window
-            }
-        };
-        self.unsettled_until = self.unsettled_until.max(now + window);
+        if let AttemptEnd::Answered { response, .. } = attempt.end {
+            self.response = response;
+        } else if attempt.noise > MOST_GLITCH_BYTES {
+            self.diagnostics.garbage += attempt.noise;
+        }
     }
 
     /// The rest of a sentence about the slave.

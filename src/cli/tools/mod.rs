@@ -3,6 +3,7 @@
 mod answer;
 mod connection;
 mod data_address;
+mod driver;
 mod error;
 mod inventory;
 mod line;

@@ -13,7 +13,7 @@ use modgate::engine::{Event, LinkState};
 use modgate::protocol::{self, Frame};
 
 pub use self::line::{Asked, Burst, Line};
-use crate::driver::{Driver, Output};
+use crate::driver::{self, Driver, Output};
 pub use crate::support::frame::{Framing, hex};
 pub use crate::support::pdu::{self, *};
 
@@ -65,11 +65,7 @@ impl Rig {
         let now = Instant::now();
         let gateway = Driver::new(now, &toml(listener, bus));
         let lines = gateway.config.buses.iter().map(|bus| {
-            let framing = match bus.settings.framing {
-                protocol::Framing::Mbap => Framing::Mbap,
-                protocol::Framing::Rtu => Framing::Rtu,
-                protocol::Framing::Ascii => Framing::Ascii,
-            };
+            let framing = driver::framing(bus.settings.framing);
             let mut line = Line::new(now, framing, bus.settings.defaults.line);
             (1..=8).for_each(|address| line.revive(address));
             line
@@ -113,9 +109,15 @@ impl Rig {
         self.lines[0].put(self.now, burst);
     }
 
+    /// Tells the bus of this state, while the link beneath it stays open.
     pub fn link(&mut self, bus: usize, state: LinkState) {
-        self.gateway.buses[bus].handle_link(self.now, state);
+        self.gateway.bus(bus).handle_link(self.now, state);
         self.round();
+    }
+
+    /// How often the gateway has opened the link again.
+    pub fn reopenings(&mut self) -> usize {
+        self.gateway.link(0).openings.len() - 1
     }
 
     pub fn send(&mut self, client: u64, unit: u8, request: &[u8]) -> u16 {
@@ -126,15 +128,15 @@ impl Rig {
     }
 
     pub fn send_as(&mut self, client: u64, transaction: u16, unit: u8, request: &[u8]) {
-        if self.gateway.session(client).is_none() {
-            self.gateway.connect(client, "plant", false);
+        if !self.gateway.is_connected(client) {
+            self.gateway.connect(client, "plant");
         }
-        self.gateway.request(self.now, client, Frame { transaction, address: unit, pdu: request.to_vec().into() });
+        self.gateway.request(client, &Frame { transaction, address: unit, pdu: request.to_vec().into() });
         self.round();
     }
 
     pub fn leave(&mut self, client: u64) {
-        self.gateway.depart(self.now, client);
+        self.gateway.connection(client).is_reset = true;
         self.round();
     }
 
@@ -231,22 +233,23 @@ impl Rig {
         let wakes = self.lines.iter().filter_map(Line::next_wake).chain(self.gateway.next_wake());
         let wake = wakes.min().filter(|wake| *wake <= until);
         self.now = wake.unwrap_or(until).max(self.now);
-        for (line, bus) in self.lines.iter_mut().zip(&mut self.gateway.buses) {
+        for (bus, line) in self.lines.iter_mut().enumerate() {
             if let Some(bytes) = line.deliver(self.now) {
-                bus.handle_bytes(self.now, &bytes);
+                self.gateway.link(bus).input.push_back(bytes);
             }
         }
         self.round();
         wake.is_some()
     }
 
-    fn round(&mut self) {
+    pub fn round(&mut self) {
         self.gateway.round(self.now);
         while let Some(output) = self.gateway.outputs.pop_front() {
             match output {
                 Output::Transmit { bus, frame } => self.lines[bus].hear(self.now, &frame.raw, frame.line),
                 Output::Reply { client, frame } => self.inbox(client).push_back(frame),
                 Output::Event(event) => self.events.push(event),
+                Output::Link(_) => {}
             }
         }
     }

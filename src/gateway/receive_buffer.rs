@@ -10,10 +10,13 @@ use crate::protocol::{Decoded, FrameDecoder, Framing, Requests};
 pub const CAPACITY: usize = 4096;
 /// Any further read counts as part of the one before it.
 const MOST_READS: usize = 64;
-/// The silence that ends an RTU request with no length rule, and the one that ends part of a request.
-const RTU_SILENCE: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(500));
+/// The silence that ends an RTU request with no length rule, whose CRC is right.
+const SILENCE_AFTER_FRAME: Duration = Duration::from_millis(50);
+/// The silence after which part of an RTU request is dropped.
+const SILENCE_AFTER_PART: Duration = Duration::from_millis(500);
 
-pub struct Intake {
+#[derive(Debug)]
+pub struct ReceiveBuffer {
     framing: Framing,
     decoder: FrameDecoder,
     /// For each read that the decoder holds bytes of: how many, and when they came.
@@ -21,13 +24,13 @@ pub struct Intake {
     last_read: Instant,
     last_request: Instant,
     /// What is held is no whole item.
-    is_dry: bool,
+    needs_bytes: bool,
 }
 
-impl Intake {
+impl ReceiveBuffer {
     pub fn new(now: Instant, framing: Framing) -> Self {
         let (decoder, reads) = (FrameDecoder::new(framing), VecDeque::new());
-        Self { framing, decoder, reads, last_read: now, last_request: now, is_dry: true }
+        Self { framing, decoder, reads, last_read: now, last_request: now, needs_bytes: true }
     }
 
     pub fn has_room(&self) -> bool {
@@ -46,7 +49,7 @@ impl Intake {
             Some((count, _)) if is_full => *count += bytes.len(),
             _ => self.reads.push_back((bytes.len(), arrived)),
         }
-        (self.last_read, self.is_dry) = (now, false);
+        (self.last_read, self.needs_bytes) = (now, false);
     }
 
     /// The next item, and when its last byte came.
@@ -56,7 +59,7 @@ impl Intake {
             let unfinished = self.reads.pop_back().map(|(_, arrived)| (self.decoder.held().len(), arrived));
             self.reads.clear();
             self.reads.extend(unfinished);
-            self.is_dry = true;
+            self.needs_bytes = true;
             return None;
         };
         let (mut left, mut arrived) = (item.raw().len(), now);
@@ -75,13 +78,13 @@ impl Intake {
 
     /// When the newest request came, as far as can be told without dealing with all before it.
     pub fn last_request(&self) -> Instant {
-        if self.is_dry { self.last_request } else { self.last_read }
+        if self.needs_bytes { self.last_request } else { self.last_read }
     }
 
     /// When silence will have ended what is held.
     pub fn silent_at(&self) -> Option<Instant> {
-        let silence = || if crc16(self.decoder.held()) == 0 { RTU_SILENCE.0 } else { RTU_SILENCE.1 };
-        (self.framing == Framing::Rtu && self.is_dry && !self.is_empty()).then(|| self.last_read + silence())
+        let silence = || if crc16(self.decoder.held()) == 0 { SILENCE_AFTER_FRAME } else { SILENCE_AFTER_PART };
+        (self.framing == Framing::Rtu && self.needs_bytes && !self.is_empty()).then(|| self.last_read + silence())
     }
 }
 
@@ -95,35 +98,35 @@ mod tests {
     #[test]
     fn each_request_is_dated_by_its_last_byte_however_long_it_has_waited() {
         let (start, request) = (Instant::now(), Framing::Mbap.encode(1, 1, &READ));
-        let mut intake = Intake::new(start, Framing::Mbap);
-        intake.push(start, start, &[&request, &request[..3]].concat());
-        intake.push(start + 20 * MS, start + 20 * MS, &request[3..]);
-        intake.push(start + 90 * MS, start + 50 * MS, &request);
+        let mut buffer = ReceiveBuffer::new(start, Framing::Mbap);
+        buffer.push(start, start, &[&request, &request[..3]].concat());
+        buffer.push(start + 20 * MS, start + 20 * MS, &request[3..]);
+        buffer.push(start + 90 * MS, start + 50 * MS, &request);
         let dates: Vec<_> =
-            std::iter::from_fn(|| intake.next(start + 999 * MS, false)).map(|(_, at)| at - start).collect();
+            std::iter::from_fn(|| buffer.next(start + 999 * MS, false)).map(|(_, at)| at - start).collect();
         assert_eq!(dates, [Duration::ZERO, 20 * MS, 50 * MS]);
     }
 
     #[test]
     fn part_of_a_request_is_no_sign_that_the_client_still_waits() {
         let (start, request) = (Instant::now(), Framing::Mbap.encode(1, 1, &READ));
-        let mut intake = Intake::new(start, Framing::Mbap);
-        intake.push(start + MS, start + MS, &request);
-        while intake.next(start + MS, false).is_some() {}
-        intake.push(start + 300 * MS, start + 300 * MS, &request[..1]);
-        assert!(intake.next(start + 300 * MS, false).is_none());
-        assert_eq!(intake.last_request(), start + MS);
+        let mut buffer = ReceiveBuffer::new(start, Framing::Mbap);
+        buffer.push(start + MS, start + MS, &request);
+        while buffer.next(start + MS, false).is_some() {}
+        buffer.push(start + 300 * MS, start + 300 * MS, &request[..1]);
+        assert!(buffer.next(start + 300 * MS, false).is_none());
+        assert_eq!(buffer.last_request(), start + MS);
     }
 
     #[test]
     fn a_request_that_comes_a_byte_at_a_time_is_dated_by_its_end() {
         let (start, request) = (Instant::now(), Framing::Mbap.encode(1, 1, &[0x41; 200]));
-        let mut intake = Intake::new(start, Framing::Mbap);
+        let mut buffer = ReceiveBuffer::new(start, Framing::Mbap);
         let dates: Vec<_> = (0..)
             .zip(&request)
             .filter_map(|(index, byte)| {
-                intake.push(start + index * MS, start + index * MS, &[*byte]);
-                intake.next(start + index * MS, false).map(|(_, at)| at - start)
+                buffer.push(start + index * MS, start + index * MS, &[*byte]);
+                buffer.next(start + index * MS, false).map(|(_, at)| at - start)
             })
             .collect();
         assert_eq!(dates, [206 * MS]);

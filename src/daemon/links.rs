@@ -1,0 +1,132 @@
+//! The gateway's links, with what is under way on each polled in place of awaited.
+
+use std::collections::HashMap;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::task::JoinHandle;
+
+use crate::config::Endpoint;
+use crate::engine::Look;
+use crate::gateway::LinkId;
+use crate::link::{Link, OpenError, UartErrors};
+use crate::protocol::LineSettings;
+
+/// The UART's error counts are read at most this often while all is well.
+const UART_INTERVAL: Duration = Duration::from_secs(1);
+
+type Operation<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+#[derive(Default)]
+pub struct Links {
+    slots: HashMap<LinkId, Slot>,
+    closing: HashMap<LinkId, JoinHandle<()>>,
+}
+
+struct Slot {
+    state: State,
+    waker: Waker,
+    uart_read: Instant,
+}
+
+enum State {
+    Opening(Operation<Result<Link, OpenError>>),
+    Open(Box<Link>),
+    /// The operation has the link meanwhile, and gives it back.
+    Writing(Operation<(Box<Link>, io::Result<()>)>),
+}
+
+impl Links {
+    pub fn open(&mut self, id: LinkId, endpoint: Endpoint, line: LineSettings, waker: Waker) {
+        let closing = self.closing.remove(&id);
+        let opening = async move {
+            if let Some(closing) = closing {
+                closing.await.ok();
+            }
+            Link::open(&endpoint, line).await
+        };
+        self.slots.insert(id, Slot { state: State::Opening(Box::pin(opening)), waker, uart_read: Instant::now() });
+    }
+
+    pub fn poll_open(&mut self, id: LinkId) -> Option<Result<String, String>> {
+        let slot = self.slots.get_mut(&id)?;
+        let State::Opening(opening) = &mut slot.state else { return None };
+        match poll(opening.as_mut(), &slot.waker)? {
+            Ok(link) => {
+                let description = link.to_string();
+                slot.state = State::Open(Box::new(link));
+                Some(Ok(description))
+            }
+            Err(error) => {
+                self.slots.remove(&id);
+                Some(Err(error.to_string()))
+            }
+        }
+    }
+
+    pub fn read(&mut self, id: LinkId, buffer: &mut [u8], look: Look) -> io::Result<Option<usize>> {
+        let Some(Slot { state: State::Open(link), waker, .. }) = self.slots.get_mut(&id) else { return Ok(None) };
+        let signalled = poll(pin!(link.receive(buffer)), waker).transpose()?;
+        if signalled.is_none() && look == Look::Now { link.try_receive(buffer) } else { Ok(signalled) }
+    }
+
+    pub fn write(&mut self, id: LinkId, frame: Bytes, line: LineSettings) {
+        let Some(mut slot) = self.slots.remove(&id) else { return };
+        if let State::Open(mut link) = slot.state {
+            slot.state = State::Writing(Box::pin(async move {
+                let result = link.send(&frame, line).await;
+                (link, result)
+            }));
+        }
+        self.slots.insert(id, slot);
+    }
+
+    pub fn poll_written(&mut self, id: LinkId) -> Option<io::Result<()>> {
+        let Some(Slot { state, waker, .. }) = self.slots.get_mut(&id) else { return Some(Err(not_open())) };
+        let State::Writing(writing) = state else { return Some(Err(not_open())) };
+        let (link, result) = poll(writing.as_mut(), waker)?;
+        *state = State::Open(link);
+        Some(result)
+    }
+
+    pub fn has_unsent(&self, id: LinkId) -> bool {
+        matches!(self.slots.get(&id), Some(Slot { state: State::Open(link), .. }) if link.has_unacknowledged())
+    }
+
+    /// The increase since the last call. Unless `is_urgent`, the driver is asked only now and then.
+    pub fn uart_errors(&mut self, now: Instant, id: LinkId, is_urgent: bool) -> Option<UartErrors> {
+        let slot = self.slots.get_mut(&id).filter(|slot| is_urgent || now >= slot.uart_read + UART_INTERVAL)?;
+        let State::Open(link) = &mut slot.state else { return None };
+        slot.uart_read = now;
+        link.uart_errors()
+    }
+
+    pub fn close(&mut self, id: LinkId) {
+        self.closing.retain(|_, closing| !closing.is_finished());
+        let closing = match self.slots.remove(&id).map(|slot| slot.state) {
+            Some(State::Open(link)) => tokio::spawn(link.close()),
+            Some(State::Writing(writing)) => tokio::spawn(async { writing.await.0.close().await }),
+            Some(State::Opening(_)) | None => return,
+        };
+        self.closing.insert(id, closing);
+    }
+
+    /// For the daemon to wait for before it exits.
+    pub fn take_closing(&mut self) -> Vec<JoinHandle<()>> {
+        self.closing.drain().map(|(_, closing)| closing).collect()
+    }
+}
+
+fn poll<T>(operation: Pin<&mut (impl Future<Output = T> + ?Sized)>, waker: &Waker) -> Option<T> {
+    match operation.poll(&mut Context::from_waker(waker)) {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
+}
+
+fn not_open() -> io::Error {
+    io::ErrorKind::NotConnected.into()
+}

@@ -1,0 +1,156 @@
+//! The gateway's [`Io`] on this machine: its clock, ports and sockets. It decides nothing.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::links::Links;
+use super::wakeups::Wakeups;
+use crate::config::Endpoint;
+use crate::engine::{Event, Heard, Look};
+use crate::gateway::{
+    BusId, BusReport, ConnectionId, Datagram, Io, LinkId, ListenerId, Report, StreamInput, StreamOutput, Task, UdpPeer,
+};
+use crate::link::{ClientStream, UdpListener};
+use crate::observe::Reporter;
+use crate::protocol::LineSettings;
+
+pub struct Machine {
+    pub links: Links,
+    connections: HashMap<ConnectionId, Watched<ClientStream>>,
+    udp_sockets: HashMap<ListenerId, Watched<Arc<UdpListener>>>,
+    reporter: Reporter,
+    wakeups: Arc<Wakeups>,
+}
+
+/// A socket, and the waker of the task that uses it.
+struct Watched<S> {
+    socket: S,
+    waker: Waker,
+}
+
+impl Machine {
+    pub fn new(reporter: Reporter, wakeups: Arc<Wakeups>) -> Self {
+        Self { links: Links::default(), connections: HashMap::new(), udp_sockets: HashMap::new(), reporter, wakeups }
+    }
+
+    pub fn add_connection(&mut self, id: ConnectionId, socket: ClientStream) {
+        self.connections.insert(id, Watched { socket, waker: self.wakeups.waker(Task::Connection(id)) });
+    }
+
+    pub fn add_udp_socket(&mut self, id: ListenerId, socket: Arc<UdpListener>) {
+        self.udp_sockets.insert(id, Watched { socket, waker: self.wakeups.waker(Task::UdpListener(id)) });
+    }
+
+    fn connection(&mut self, id: ConnectionId) -> Option<(&mut ClientStream, Context<'_>)> {
+        let Watched { socket, waker } = self.connections.get_mut(&id)?;
+        Some((socket, Context::from_waker(waker)))
+    }
+
+    fn count_uart_errors(&mut self, now: Instant, bus: BusId, heard: &Heard) {
+        let is_urgent = matches!(heard, Heard::Noise | Heard::Damaged { .. });
+        if let Some(errors) = self.links.uart_errors(now, LinkId::Bus(bus), is_urgent)
+            && let Some(observer) = self.reporter.bus(bus)
+        {
+            observer.uart_errors(errors.parity, errors.framing, errors.overrun);
+        }
+    }
+}
+
+impl Io for Machine {
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn report(&mut self, now: Instant, report: Report<'_>) {
+        if let Report::Bus(bus, BusReport::Event(Event::Heard { what, .. })) = report {
+            self.count_uart_errors(now, bus, what);
+        }
+        self.reporter.record(now, report);
+    }
+
+    fn open_link(&mut self, link: LinkId, endpoint: &Endpoint, line: LineSettings) {
+        self.links.open(link, endpoint.clone(), line, self.wakeups.waker(Task::Link(link)));
+    }
+
+    fn poll_open(&mut self, link: LinkId) -> Option<Result<String, String>> {
+        self.links.poll_open(link)
+    }
+
+    fn read_link(&mut self, link: LinkId, buffer: &mut [u8], look: Look) -> Result<Option<usize>, String> {
+        self.links.read(link, buffer, look).map_err(|error| error.to_string())
+    }
+
+    fn write_link(&mut self, link: LinkId, frame: Bytes, line: LineSettings) {
+        self.links.write(link, frame, line);
+    }
+
+    fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>> {
+        Some(self.links.poll_written(link)?.map_err(|error| error.to_string()))
+    }
+
+    fn has_unsent(&mut self, link: LinkId) -> bool {
+        self.links.has_unsent(link)
+    }
+
+    fn close_link(&mut self, link: LinkId) {
+        self.links.close(link);
+    }
+
+    fn read_connection(&mut self, connection: ConnectionId, buffer: &mut [u8], look: Look) -> StreamInput {
+        let Some((stream, mut context)) = self.connection(connection) else { return StreamInput::Broken };
+        match stream.poll_read(&mut context, buffer, look == Look::Now) {
+            Poll::Pending => StreamInput::Nothing,
+            Poll::Ready(Ok(0)) => StreamInput::End,
+            Poll::Ready(Ok(count)) => StreamInput::Bytes(count),
+            Poll::Ready(Err(_)) => StreamInput::Broken,
+        }
+    }
+
+    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool) -> StreamInput {
+        let Some((stream, mut context)) = self.connection(connection) else { return StreamInput::Broken };
+        let news = if has_ended {
+            stream.poll_reset(&mut context).map(|()| StreamInput::Broken)
+        } else {
+            stream.poll_end(&mut context).map(|ended| ended.map_or(StreamInput::Broken, |()| StreamInput::End))
+        };
+        if let Poll::Ready(input) = news { input } else { StreamInput::Nothing }
+    }
+
+    fn write_connection(&mut self, connection: ConnectionId, bytes: &[u8]) -> StreamOutput {
+        let Some((stream, mut context)) = self.connection(connection) else { return StreamOutput::Broken };
+        match stream.poll_write(&mut context, bytes) {
+            Poll::Pending => StreamOutput::Blocked,
+            Poll::Ready(Ok(())) => StreamOutput::Flushed,
+            Poll::Ready(Err(_)) => StreamOutput::Broken,
+        }
+    }
+
+    fn close_connection(&mut self, connection: ConnectionId, gracefully: bool) {
+        if let Some(watched) = self.connections.remove(&connection).filter(|_| gracefully) {
+            watched.socket.close_gracefully();
+        }
+    }
+
+    fn receive_datagram(&mut self, listener: ListenerId, buffer: &mut [u8]) -> Result<Option<Datagram>, String> {
+        let Some(Watched { socket, waker }) = self.udp_sockets.get(&listener) else { return Ok(None) };
+        match socket.poll_receive(&mut Context::from_waker(waker), buffer) {
+            Poll::Pending => Ok(None),
+            Poll::Ready(Ok((size, peer))) => Ok(Some(Datagram { size, peer })),
+            Poll::Ready(Err(error)) => Err(error.to_string()),
+        }
+    }
+
+    fn send_datagram(&mut self, listener: ListenerId, peer: UdpPeer, datagram: &[u8]) {
+        if let Some(watched) = self.udp_sockets.get(&listener) {
+            watched.socket.send(datagram, &peer);
+        }
+    }
+
+    fn close_listener(&mut self, listener: ListenerId) {
+        self.udp_sockets.remove(&listener);
+    }
+}

@@ -1,0 +1,237 @@
+//! One bus of the gateway: its engine, its link, and the settings that wait for a transaction to end.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::agenda::Turn;
+use super::ids::{BusId, LinkId};
+use super::io::Io;
+use super::link::{LinkIo, ManagedLink};
+use super::report::{BusReport, LinkReport, Report};
+use crate::config;
+use crate::engine::{self, AttemptEnd, Bus, BusIo, Event, Finished, Look, Loss, Received, Sending, Transmit};
+
+#[derive(Debug)]
+pub(super) struct ManagedBus {
+    pub engine: Bus,
+    id: BusId,
+    link: ManagedLink,
+    /// The newest. The engine and the link get it between transactions.
+    config: config::Bus,
+    is_config_pending: bool,
+    /// It ends once it has served what it has queued.
+    is_ending: bool,
+    delivery: DeliveryCheck,
+    reported_depth: usize,
+}
+
+/// When to look whether the kernel still holds a request that has had no reply. It must not deliver that later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum DeliveryCheck {
+    None,
+    /// A broadcast has just been sent, and no reply will show that it has left.
+    AfterBroadcast,
+    At(Instant),
+}
+
+/// What the engine's driver works with during one turn.
+struct Surroundings<'a> {
+    owner: Owner<'a>,
+    link: &'a mut ManagedLink,
+    config: &'a config::Bus,
+    is_config_pending: &'a mut bool,
+    delivery: &'a mut DeliveryCheck,
+    finished: &'a mut VecDeque<Finished>,
+}
+
+struct Owner<'a> {
+    id: BusId,
+    io: &'a mut dyn Io,
+}
+
+impl ManagedBus {
+    pub fn new(io: &mut dyn Io, id: BusId, config: &config::Bus) -> Self {
+        let now = io.now();
+        let bus = Self {
+            engine: Bus::new(now, config.settings.clone()),
+            id,
+            link: ManagedLink::new(now, LinkId::Bus(id), config.endpoint.clone(), config.settings.defaults.line),
+            config: config.clone(),
+            is_config_pending: false,
+            is_ending: false,
+            delivery: DeliveryCheck::None,
+            reported_depth: 0,
+        };
+        bus.introduce(io);
+        bus
+    }
+
+    pub fn config(&self) -> &config::Bus {
+        &self.config
+    }
+
+    pub fn is_untried(&self) -> bool {
+        self.link.is_untried()
+    }
+
+    pub fn configure(&mut self, io: &mut dyn Io, config: &config::Bus) {
+        if *config == self.config {
+            return;
+        }
+        let is_renamed = config.name != self.config.name;
+        self.config = config.clone();
+        self.is_config_pending = true;
+        if is_renamed {
+            self.introduce(io);
+        }
+        if !self.engine.is_mid_transaction() {
+            self.is_config_pending = false;
+            apply(io, &mut self.engine, &mut self.link, config);
+        }
+    }
+
+    pub fn retire(&mut self) {
+        self.is_ending = true;
+    }
+
+    pub fn stop(&mut self, now: Instant) {
+        self.is_ending = true;
+        self.engine.handle_stop(now);
+    }
+
+    /// The requests that end are added to `finished`.
+    pub fn turn(&mut self, io: &mut dyn Io, finished: &mut VecDeque<Finished>) -> Turn {
+        let Self { engine, id, link, config, is_config_pending, delivery, .. } = self;
+        let owner = Owner { id: *id, io };
+        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, finished };
+        let has_more = surroundings.step(engine);
+        let mut owner = Owner { id: self.id, io };
+        if self.engine.queue_depth() != self.reported_depth {
+            self.reported_depth = self.engine.queue_depth();
+            owner.tell(BusReport::QueueDepth(self.reported_depth));
+        }
+        if self.link.is_sending() {
+            return Turn::Sleep(None);
+        }
+        if self.is_ending && self.engine.queue_depth() == 0 && !self.engine.is_mid_transaction() {
+            self.link.close(owner.io);
+            owner.tell(BusReport::Ended);
+            return Turn::Ended;
+        }
+        if has_more {
+            return Turn::Again;
+        }
+        let check = if let DeliveryCheck::At(at) = self.delivery { Some(at) } else { None };
+        Turn::Sleep([self.engine.next_wake(), self.link.next_wake(), check].into_iter().flatten().min())
+    }
+
+    fn introduce(&self, io: &mut dyn Io) {
+        let mut owner = Owner { id: self.id, io };
+        owner.tell(BusReport::Named(&self.config.name));
+        self.link.report_status(&mut owner);
+        owner.tell(BusReport::QueueDepth(self.reported_depth));
+        for address in self.engine.offline_slaves() {
+            owner.tell(BusReport::Event(&Event::Health { address, online: false }));
+        }
+    }
+}
+
+impl Surroundings<'_> {
+    /// Returns whether there may be more to read.
+    fn step(&mut self, bus: &mut Bus) -> bool {
+        if self.link.is_sending() {
+            match self.link.poll_sent(&mut self.owner) {
+                Sending::Pending => return false,
+                Sending::Done => bus.handle_sent(self.now()),
+                Sending::Broken(state) => bus.handle_link(self.now(), state),
+            }
+        }
+        if let Some(state) = self.link.keep_open(&mut self.owner) {
+            bus.handle_link(self.now(), state);
+            *self.delivery = DeliveryCheck::None;
+        }
+        let has_more = engine::step(bus, self);
+        if *self.delivery == DeliveryCheck::AfterBroadcast {
+            let leaves = bus.next_wake().unwrap_or(self.now()).max(self.now());
+            *self.delivery = DeliveryCheck::At(leaves + self.timeout(bus));
+        }
+        has_more
+    }
+
+    fn timeout(&self, bus: &Bus) -> Duration {
+        bus.settings().defaults.timeout
+    }
+
+    /// Why the link is to be closed and opened again, if it is.
+    fn reason_to_reopen(&mut self, now: Instant, bus: &Bus) -> Option<&'static str> {
+        if matches!(*self.delivery, DeliveryCheck::At(at) if at <= now) {
+            *self.delivery = DeliveryCheck::None;
+            if self.link.has_unsent(self.owner.io) {
+                return Some("a request was not delivered within `timeout`, and must not be later");
+            }
+        }
+        let wedged = "nothing that can be understood has come for some time, and the link may have wedged";
+        bus.wants_reopening(now).then_some(wedged)
+    }
+}
+
+impl BusIo for Surroundings<'_> {
+    fn now(&self) -> Instant {
+        self.owner.io.now()
+    }
+
+    fn receive(&mut self, buffer: &mut [u8], look: Look) -> Received {
+        self.link.receive(&mut self.owner, buffer, look)
+    }
+
+    fn send(&mut self, transmit: Transmit) -> Sending {
+        self.link.send(&mut self.owner, transmit.raw, transmit.line)
+    }
+
+    fn publish(&mut self, now: Instant, event: Event) {
+        self.owner.io.report(now, Report::Bus(self.owner.id, BusReport::Event(&event)));
+        match event {
+            Event::Finished(finished) => self.finished.push_back(finished),
+            Event::Sent(sent) if sent.is_broadcast => *self.delivery = DeliveryCheck::AfterBroadcast,
+            Event::Sent(_) => *self.delivery = DeliveryCheck::None,
+            Event::AttemptEnded(ended) if matches!(ended.end, AttemptEnd::Answered { .. }) => self.link.note_answer(),
+            Event::AttemptEnded(_) => *self.delivery = DeliveryCheck::At(now),
+            _ => {}
+        }
+    }
+
+    fn before_sending(&mut self, now: Instant, bus: &mut Bus) {
+        if *self.is_config_pending && !bus.is_mid_transaction() {
+            *self.is_config_pending = false;
+            apply(self.owner.io, bus, self.link, self.config);
+        }
+        if let Some(why) = self.reason_to_reopen(now, bus) {
+            let state = self.link.give_up(&mut self.owner, Loss::Stuck, why.into());
+            bus.handle_link(now, state);
+        }
+    }
+}
+
+impl Owner<'_> {
+    fn tell(&mut self, report: BusReport<'_>) {
+        self.io.report(self.io.now(), Report::Bus(self.id, report));
+    }
+}
+
+impl LinkIo for Owner<'_> {
+    fn io(&mut self) -> &mut dyn Io {
+        self.io
+    }
+
+    fn report(&mut self, report: LinkReport<'_>) {
+        self.tell(BusReport::Link(report));
+    }
+}
+
+/// Between transactions only.
+fn apply(io: &mut dyn Io, bus: &mut Bus, link: &mut ManagedLink, config: &config::Bus) {
+    bus.reconfigure(io.now(), config.settings.clone());
+    if let Some(state) = link.configure(io, &config.endpoint, config.settings.defaults.line) {
+        bus.handle_link(io.now(), state);
+    }
+}

@@ -1,0 +1,99 @@
+//! All that the gateway needs of the machine. The daemon implements it with system calls, the tests in virtual time.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::ids::{ConnectionId, LinkId, ListenerId};
+use super::report::Report;
+use crate::config::Endpoint;
+use crate::engine::Look;
+use crate::protocol::LineSettings;
+
+/// No method waits. One that has nothing to give arranges for [`Gateway::wake`](super::Gateway::wake) to be called
+/// with the thing's [`Task`](super::Task) when that may have changed. Errors are text for the log.
+pub trait Io {
+    fn now(&self) -> Instant;
+
+    fn report(&mut self, now: Instant, report: Report<'_>);
+
+    /// Begins to open a link, once an earlier one of this id has closed.
+    fn open_link(&mut self, link: LinkId, endpoint: &Endpoint, line: LineSettings);
+
+    /// How opening has ended, if it has: with the link's description, or the cause and the fix.
+    fn poll_open(&mut self, link: LinkId) -> Option<Result<String, String>>;
+
+    /// At least one byte, or one datagram. The end of the stream is an error.
+    fn read_link(&mut self, link: LinkId, buffer: &mut [u8], look: Look) -> Result<Option<usize>, String>;
+
+    /// Begins to send one frame.
+    fn write_link(&mut self, link: LinkId, frame: Bytes, line: LineSettings);
+
+    /// How sending has ended, if it has. Where modgate switches the RS-485 driver, it ends when the frame has left.
+    fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>>;
+
+    /// Whether the kernel still holds bytes that it may deliver later.
+    fn has_unsent(&mut self, link: LinkId) -> bool;
+
+    /// Discards what is unsent. It also stops an opening.
+    fn close_link(&mut self, link: LinkId);
+
+    fn read_connection(&mut self, connection: ConnectionId, buffer: &mut [u8], look: Look) -> StreamInput;
+
+    /// Looks for the end of a connection that is not being read. It never gives bytes. With `has_ended`, the client
+    /// is known to have closed its side, and only a reset is news.
+    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool) -> StreamInput;
+
+    /// Takes all of `bytes`, which may be none, and sends what it can of all that it has taken.
+    fn write_connection(&mut self, connection: ConnectionId, bytes: &[u8]) -> StreamOutput;
+
+    /// With `gracefully`, so that the client still gets its last replies.
+    fn close_connection(&mut self, connection: ConnectionId, gracefully: bool);
+
+    /// One datagram, which may be empty, cut to the size of `buffer`.
+    fn receive_datagram(&mut self, listener: ListenerId, buffer: &mut [u8]) -> Result<Option<Datagram>, String>;
+
+    /// A datagram that the kernel does not take is lost, as it could be anywhere on its way.
+    fn send_datagram(&mut self, listener: ListenerId, peer: UdpPeer, datagram: &[u8]);
+
+    /// The listener has ended, and its socket is needed no more.
+    fn close_listener(&mut self, listener: ListenerId);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StreamInput {
+    Nothing,
+    Bytes(usize),
+    /// The client has closed its side.
+    End,
+    Broken,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StreamOutput {
+    /// The kernel has everything.
+    Flushed,
+    Blocked,
+    Broken,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram {
+    pub size: usize,
+    pub peer: UdpPeer,
+}
+
+/// A source of datagrams, and the local address that it sends them to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct UdpPeer {
+    pub remote: SocketAddr,
+    pub local: Option<IpAddr>,
+}
+
+impl UdpPeer {
+    /// An IPv4 client of a dual-stack socket has its IPv4 address.
+    pub fn address(&self) -> SocketAddr {
+        SocketAddr::new(self.remote.ip().to_canonical(), self.remote.port())
+    }
+}

@@ -1,0 +1,180 @@
+//! Keeps the link of a bus or a serial listener open, as its [`LinkPolicy`] decides.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::ids::LinkId;
+use super::io::Io;
+use super::report::LinkReport;
+use crate::config::Endpoint;
+use crate::engine::{LinkAction, LinkKind, LinkPolicy, LinkState, Look, Loss, Received, Recovery, Sending};
+use crate::protocol::LineSettings;
+
+/// The machine, as the owner of one link lends it to that link.
+pub(super) trait LinkIo {
+    fn io(&mut self) -> &mut dyn Io;
+
+    fn report(&mut self, report: LinkReport<'_>);
+}
+
+/// Each method that changes the link's state returns the new one, which the owner passes on to its state machine.
+#[derive(Debug)]
+pub(super) struct ManagedLink {
+    id: LinkId,
+    endpoint: Endpoint,
+    line: LineSettings,
+    policy: LinkPolicy,
+    /// Its description, or why it is down. `None` until it has been tried once.
+    status: Option<Result<String, String>>,
+    is_sending: bool,
+    /// The next opening is worth a line in the log.
+    is_news: bool,
+}
+
+impl ManagedLink {
+    pub fn new(now: Instant, id: LinkId, endpoint: Endpoint, line: LineSettings) -> Self {
+        let policy = LinkPolicy::new(now, kind(&endpoint));
+        Self { id, endpoint, line, policy, status: None, is_sending: false, is_news: true }
+    }
+
+    pub fn is_untried(&self) -> bool {
+        self.status.is_none()
+    }
+
+    pub fn is_sending(&self) -> bool {
+        self.is_sending
+    }
+
+    pub fn next_wake(&self) -> Option<Instant> {
+        self.policy.next_wake()
+    }
+
+    /// Starts an opening that is due, and takes in one that has ended.
+    pub fn keep_open(&mut self, owner: &mut impl LinkIo) -> Option<LinkState> {
+        let now = owner.io().now();
+        if !self.policy.is_opening() && self.policy.handle_time(now) == Some(LinkAction::Open) {
+            owner.io().open_link(self.id, &self.endpoint, self.line);
+        }
+        if !self.policy.is_opening() {
+            return None;
+        }
+        match owner.io().poll_open(self.id) {
+            Some(Ok(name)) => {
+                self.policy.handle_opened(now);
+                if std::mem::take(&mut self.is_news) {
+                    owner.report(LinkReport::Opened { name: &name, is_backing_off: self.policy.is_backing_off() });
+                }
+                Some(self.set_status(owner, Ok(name)))
+            }
+            Some(Err(reason)) => {
+                self.policy.handle_open_failure(now);
+                Some(self.fail(owner, reason))
+            }
+            None => self.policy.handle_time(now).map(|_| self.set_status(owner, Err("still being opened".into()))),
+        }
+    }
+
+    pub fn receive(&mut self, owner: &mut impl LinkIo, buffer: &mut [u8], look: Look) -> Received {
+        if !self.policy.is_open() {
+            return Received::Nothing;
+        }
+        match owner.io().read_link(self.id, buffer, look) {
+            Ok(None) => Received::Nothing,
+            Ok(Some(count)) if matches!(self.endpoint, Endpoint::Udp { .. }) => Received::Datagram(count),
+            Ok(Some(count)) => Received::Bytes(count),
+            Err(error) => Received::Broken(self.broke(owner, &error)),
+        }
+    }
+
+    pub fn send(&mut self, owner: &mut impl LinkIo, frame: Bytes, line: LineSettings) -> Sending {
+        debug_assert!(!self.is_sending);
+        if !self.policy.is_open() {
+            return Sending::Broken(LinkState::Down);
+        }
+        owner.io().write_link(self.id, frame, line);
+        self.poll_sent(owner)
+    }
+
+    /// After [`Sending::Pending`].
+    pub fn poll_sent(&mut self, owner: &mut impl LinkIo) -> Sending {
+        let written = owner.io().poll_written(self.id);
+        self.is_sending = written.is_none();
+        match written {
+            None => Sending::Pending,
+            Some(Ok(())) => Sending::Done,
+            Some(Err(error)) => Sending::Broken(self.broke(owner, &error)),
+        }
+    }
+
+    pub fn has_unsent(&self, io: &mut dyn Io) -> bool {
+        self.policy.is_open() && io.has_unsent(self.id)
+    }
+
+    pub fn note_answer(&mut self) {
+        self.policy.handle_answer();
+    }
+
+    /// An unchanged endpoint stays open.
+    pub fn configure(&mut self, io: &mut dyn Io, endpoint: &Endpoint, line: LineSettings) -> Option<LinkState> {
+        self.line = line;
+        if *endpoint == self.endpoint {
+            return None;
+        }
+        io.close_link(self.id);
+        self.policy.handle_move(io.now(), kind(endpoint));
+        self.endpoint = endpoint.clone();
+        self.is_news = true;
+        Some(LinkState::Opening)
+    }
+
+    /// Closes the link, which discards what it has not sent, and opens it again.
+    pub fn give_up(&mut self, owner: &mut impl LinkIo, loss: Loss, why: String) -> LinkState {
+        owner.io().close_link(self.id);
+        match self.policy.handle_loss(owner.io().now(), loss) {
+            Recovery::Reopen => {
+                owner.report(LinkReport::Reopening(&why));
+                LinkState::Opening
+            }
+            Recovery::Retry => self.fail(owner, why),
+        }
+    }
+
+    pub fn close(&self, io: &mut dyn Io) {
+        io.close_link(self.id);
+    }
+
+    pub fn report_status(&self, owner: &mut impl LinkIo) {
+        match &self.status {
+            Some(Ok(name)) => owner.report(LinkReport::Up(name)),
+            Some(Err(reason)) => owner.report(LinkReport::Down(reason)),
+            None => {}
+        }
+    }
+
+    fn broke(&mut self, owner: &mut impl LinkIo, error: &str) -> LinkState {
+        let name = self.status.clone().and_then(Result::ok).unwrap_or_default();
+        let why = match self.policy.kind() {
+            LinkKind::Socket => format!("lost the connection to {name}: {error}"),
+            LinkKind::Port => format!("lost {name}: {error}. Check that the adapter is plugged in"),
+        };
+        self.give_up(owner, Loss::Broken, why)
+    }
+
+    fn fail(&mut self, owner: &mut impl LinkIo, reason: String) -> LinkState {
+        owner.report(LinkReport::Retrying(&reason, self.policy.kind()));
+        self.is_news = true;
+        self.set_status(owner, Err(reason))
+    }
+
+    fn set_status(&mut self, owner: &mut impl LinkIo, status: Result<String, String>) -> LinkState {
+        let state = if status.is_ok() { LinkState::Up } else { LinkState::Down };
+        self.status = Some(status);
+        self.report_status(owner);
+        state
+    }
+}
+
+fn kind(endpoint: &Endpoint) -> LinkKind {
+    if matches!(endpoint, Endpoint::Serial(_)) { LinkKind::Port } else { LinkKind::Socket }
+}

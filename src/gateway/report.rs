@@ -1,0 +1,65 @@
+//! What the gateway tells of its work. `observe` turns it into metrics, status and the log.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::ids::{BusId, ListenerId};
+use crate::config::{Config, Listener};
+use crate::engine::{Client, CloseReason, Event, Finished, LinkKind};
+
+#[derive(Debug)]
+pub enum Report<'a> {
+    /// It comes before any other report under that configuration.
+    Configured(&'a Config),
+    Bus(BusId, BusReport<'a>),
+    Listener(ListenerId, &'a Listener, ListenerReport<'a>),
+}
+
+#[derive(Debug)]
+pub enum BusReport<'a> {
+    /// The bus has started, or has a new name. Its link, its queue's depth and its offline slaves follow.
+    Named(&'a str),
+    Event(&'a Event),
+    QueueDepth(usize),
+    Link(LinkReport<'a>),
+    Ended,
+}
+
+#[derive(Debug)]
+pub enum ListenerReport<'a> {
+    Started,
+    Connected(&'a Arc<Client>),
+    Disconnected(&'a Client, CloseReason),
+    /// The host is not in `allow`.
+    NotAllowed(IpAddr),
+    /// No other client could give way to the host.
+    Full(IpAddr),
+    /// The host sent these bytes, which are no request.
+    NotARequest(IpAddr, &'a [u8]),
+    /// A datagram's request was dropped, since its source has too many open.
+    Overrun(IpAddr),
+    /// A request ended short of the bus that it was for.
+    Refused {
+        bus: Option<&'a str>,
+        finished: &'a Finished,
+    },
+    /// A client repeated a request, which is not sent again.
+    Repeated,
+    CannotReceive(&'a str),
+    Link(LinkReport<'a>),
+    Ended,
+}
+
+#[derive(Debug)]
+pub enum LinkReport<'a> {
+    /// With the link's description.
+    Up(&'a str),
+    /// With the reason.
+    Down(&'a str),
+    /// It has opened for the first time, or after a failure.
+    Opened { name: &'a str, is_backing_off: bool },
+    /// It was given up for this reason, and is opened again at once.
+    Reopening(&'a str),
+    /// It has failed for this reason, and is tried again later.
+    Retrying(&'a str, LinkKind),
+}

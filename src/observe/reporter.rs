@@ -1,0 +1,143 @@
+//! Takes each of the gateway's reports to the observer of its bus or listener, and to the log.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use tracing::{Level, Span, info};
+
+use super::log::{self, bus_span, listener_span};
+use super::{BusObserver, ListenerObserver, Observer};
+use crate::config::Listener;
+use crate::engine::{LinkKind, RefusalReason};
+use crate::gateway::{BusId, BusReport, LinkReport, ListenerId, ListenerReport, Report};
+use crate::protocol::Hex;
+
+pub struct Reporter {
+    observer: Observer,
+    buses: HashMap<BusId, NamedBus>,
+    listeners: HashMap<ListenerId, ListenerObserver>,
+}
+
+struct NamedBus {
+    name: String,
+    observer: BusObserver,
+}
+
+impl Reporter {
+    pub fn new(observer: Observer) -> Self {
+        Self { observer, buses: HashMap::new(), listeners: HashMap::new() }
+    }
+
+    pub fn observer(&self) -> &Observer {
+        &self.observer
+    }
+
+    pub fn bus(&self, id: BusId) -> Option<&BusObserver> {
+        self.buses.get(&id).map(|bus| &bus.observer)
+    }
+
+    pub fn record(&mut self, now: Instant, report: Report<'_>) {
+        match report {
+            Report::Configured(config) => self.observer.configure(config),
+            Report::Bus(id, report) => self.record_bus(now, id, report),
+            Report::Listener(id, config, report) => self.record_listener(now, id, config, report),
+        }
+    }
+
+    fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
+        if let BusReport::Named(name) = report {
+            self.buses.insert(id, NamedBus { name: name.into(), observer: self.observer.bus(name) });
+        }
+        let Some(NamedBus { name, observer }) = self.buses.get(&id) else { return };
+        match report {
+            BusReport::Named(_) => {}
+            BusReport::Event(event) => observer.record(now, event),
+            BusReport::QueueDepth(depth) => observer.queue_depth(depth),
+            BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),
+            BusReport::Link(LinkReport::Down(reason)) => observer.link_down(reason),
+            BusReport::Link(report) => log_link(&bus_span(name), &report),
+            BusReport::Ended => _ = self.buses.remove(&id),
+        }
+    }
+
+    fn record_listener(&mut self, now: Instant, id: ListenerId, config: &Listener, report: ListenerReport<'_>) {
+        let name = &config.name;
+        if let ListenerReport::Started = report {
+            self.listeners.insert(id, self.observer.listener(name));
+        }
+        let Some(observer) = self.listeners.get(&id) else { return };
+        match report {
+            ListenerReport::Started => {}
+            ListenerReport::Connected(client) => observer.opened(client),
+            ListenerReport::Disconnected(client, reason) => observer.closed(client, reason),
+            ListenerReport::NotAllowed(host) => {
+                log_not_allowed(config, host);
+                observer.refused(RefusalReason::NotAllowed);
+            }
+            ListenerReport::Full(host) => {
+                log_full(config, host);
+                observer.refused(RefusalReason::Full);
+            }
+            ListenerReport::NotARequest(host, raw) => log_not_a_request(config, host, raw),
+            ListenerReport::Overrun(host) => {
+                let message = format_args!("dropped a request of {host}, which has too many open");
+                log::repeated_in(|| listener_span(name), Level::WARN, (name, host), message);
+            }
+            ListenerReport::Refused { bus, finished } => observer.finished(now, bus, finished),
+            ListenerReport::Repeated => observer.repeated(),
+            ListenerReport::CannotReceive(error) => {
+                log::repeated_in(|| listener_span(name), Level::WARN, name, format_args!("cannot receive: {error}"));
+            }
+            ListenerReport::Link(LinkReport::Up(_)) => observer.link(true),
+            ListenerReport::Link(LinkReport::Down(_)) => observer.link(false),
+            ListenerReport::Link(report) => log_link(&listener_span(name), &report),
+            ListenerReport::Ended => _ = self.listeners.remove(&id),
+        }
+    }
+}
+
+fn log_link(owner: &Span, report: &LinkReport<'_>) {
+    let _entered = owner.enter();
+    match *report {
+        LinkReport::Up(_) | LinkReport::Down(_) => {}
+        LinkReport::Opened { name, is_backing_off: false } => info!("opened {name}"),
+        LinkReport::Opened { name, .. } => log::repeated(Level::INFO, (), format_args!("opened {name}")),
+        LinkReport::Reopening(why) => {
+            log::repeated(Level::INFO, (), format_args!("{why}; opening it again"));
+        }
+        LinkReport::Retrying(reason, kind) => {
+            let plan = match kind {
+                LinkKind::Socket => "Retrying, at intervals of up to 5 s",
+                LinkKind::Port => "Retrying twice a second",
+            };
+            log::repeated(Level::ERROR, reason, format_args!("{reason}. {plan}."));
+        }
+    }
+}
+
+fn log_not_allowed(Listener { name, allow, .. }: &Listener, host: IpAddr) {
+    let networks: String = allow.0.iter().map(|network| format!("\"{network}\", ")).collect();
+    let message = format_args!(
+        "refused {host}, which is not in `allow`. To admit it, set allow = [{networks}\"{host}\"] \
+         in [listener.{name}]"
+    );
+    log::repeated_in(|| listener_span(name), Level::WARN, (name, host), message);
+}
+
+fn log_full(Listener { name, max_connections, .. }: &Listener, host: IpAddr) {
+    let message = format_args!(
+        "refused {host}: it is full, and no other client has a connection to spare. Raise \
+         `max_connections` ({max_connections}), and the limit on open files if that is lower"
+    );
+    log::repeated_in(|| listener_span(name), Level::WARN, (name, host), message);
+}
+
+fn log_not_a_request(Listener { name, framing, .. }: &Listener, host: IpAddr, raw: &[u8]) {
+    let (framing, start) = (framing.keyword(), Hex(&raw[..raw.len().min(12)]));
+    let message = format_args!(
+        "{host} sent bytes that are no request with framing = \"{framing}\" ({start}). Check \
+         that the client has the same framing, and uses TLS only if the listener does"
+    );
+    log::repeated_in(|| listener_span(name), Level::WARN, (name, host), message);
+}
