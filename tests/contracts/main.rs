@@ -11,4 +11,5 @@ mod setup;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod layers;
 mod released;
