@@ -16,6 +16,8 @@ use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick};
 
 const LINE: LineSettings = LineSettings::DEFAULT;
 const DEADLINE: Duration = Duration::from_secs(3);
+/// For one of the three clients.
+const ANSWER_WITHIN: Duration = Duration::from_millis(300);
 
 #[derive(Arbitrary, Debug)]
 struct Input {
@@ -180,6 +182,7 @@ impl Run {
             weight: 1,
             arrived,
             deadline,
+            answer_by: (client_id % 3 == 2).then(|| arrived + ANSWER_WITHIN),
         };
         self.open.insert(id, request.clone());
         self.bus.handle_request(self.now, request);
@@ -221,7 +224,7 @@ impl Run {
 
     fn sent(&mut self, sent: Sent) {
         let is_asked =
-            |open: &Request| open.address == sent.address && open.pdu == sent.pdu && self.now <= open.deadline;
+            |open: &Request| open.address == sent.address && open.pdu == sent.pdu && self.now <= open.send_by();
         assert!(self.open.values().any(is_asked), "nobody waits for {sent:?}");
         if !pdu::is_read(&sent.pdu) {
             *self.writes.entry((sent.client.id, sent.address, sent.pdu.to_vec())).or_default() += 1;

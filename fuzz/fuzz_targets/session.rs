@@ -50,7 +50,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let pipelining = input.pipelining && framing == Framing::Mbap;
     let mut run = Run {
         session: Session::new(client(1), framing, input.may_lose_replies),
-        policy: Policy { routes: &routes, deadline: Duration::from_secs(5), pipelining, weight: 1 },
+        policy: Policy { routes: &routes, deadline: Duration::from_secs(5), answer_within: None, pipelining, weight: 1 },
         now: Instant::now(),
         with_buses: Vec::new(),
         owed: HashMap::new(),

@@ -63,6 +63,9 @@ fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {
     if !is_serial {
         rows.push(("allow".into(), listed(&listener.allow.0)));
     }
+    if let Some(within) = listener.answer_within {
+        rows.push(("answer_within".into(), format!("{within:?}, then exception 06 if unsent, or else 0B")));
+    }
     rows.extend(access_rows(&listener.routes.access));
     let width = rows.iter().map(|(head, _)| head.len()).filter(|width| *width <= 24).max().unwrap_or(0);
     lines.extend(rows.iter().map(|(head, rest)| format!("  {head:width$}  {rest}")));

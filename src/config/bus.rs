@@ -42,7 +42,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
         settings.slaves.insert(Address(*address), own);
     }
     let bus_units = routing::bus_units(name, table, &slaves, &settings);
-    (endpoint.map(|endpoint| Bus { name: name.into(), endpoint, settings }), bus_units)
+    (endpoint.map(|endpoint| Bus { name: name.into(), settings: endpoint.complete(settings), endpoint }), bus_units)
 }
 
 fn remote(table: &Table) -> Option<Endpoint> {

@@ -70,7 +70,7 @@ impl Section {
             Self::Http => &["bind allow traffic_allow"],
             Self::Listener => &[
                 "bind buses units aliases allow read_only rule audit deadline max_connections idle_timeout pipelining \
-                 weight broadcast",
+                 weight broadcast answer_within",
                 ENDPOINT,
                 LINE,
             ],

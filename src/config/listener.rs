@@ -27,6 +27,7 @@ pub fn read(name: &str, table: &Table, buses: &[BusUnits]) -> Option<Listener> {
     let allow = table.list("allow", parse::network).map_or_else(Networks::private, Networks);
     let default_deadline = Duration::from_secs(if is_serial { 1 } else { 5 });
     let deadline = table.get("deadline", duration(MILLISECOND..=HOUR)).unwrap_or(default_deadline);
+    let answer_within = table.get("answer_within", duration_or_off(HOUR)).filter(|within| !within.is_zero());
     let max_connections = table.get("max_connections", number(1..=65_535)).unwrap_or(256);
     let idle_timeout = table.get("idle_timeout", duration_or_off(7 * 24 * HOUR)).filter(|idle| !idle.is_zero());
     let weight = table.get("weight", number(1..=1000)).unwrap_or(1);
@@ -38,6 +39,7 @@ pub fn read(name: &str, table: &Table, buses: &[BusUnits]) -> Option<Listener> {
         routes,
         allow,
         deadline,
+        answer_within,
         max_connections,
         idle_timeout,
         pipelining,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::engine::{BusSettings, Echo, Routes};
+use crate::engine::{Attachment, BusSettings, Echo, Routes};
 use crate::protocol::{Framing, LineSettings};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,6 +75,7 @@ pub struct Listener {
     pub routes: Routes,
     pub allow: Networks,
     pub deadline: Duration,
+    pub answer_within: Option<Duration>,
     pub max_connections: usize,
     pub idle_timeout: Option<Duration>,
     pub pipelining: bool,
@@ -103,6 +104,20 @@ pub enum Endpoint {
     Serial(Port),
     Tcp { host: String, port: u16, tls: Option<Tls> },
     Udp { host: String, port: u16 },
+}
+
+impl Endpoint {
+    /// Adds what the engine has to know of this endpoint.
+    pub fn complete(&self, settings: BusSettings) -> BusSettings {
+        let Self::Serial(Port { direction, .. }) = self else {
+            return BusSettings { attachment: Attachment::Network, ..settings };
+        };
+        let attachment = match direction.switch {
+            Switch::Auto | Switch::Kernel => Attachment::Port,
+            Switch::Rts | Switch::Gpio { .. } => Attachment::SwitchedPort,
+        };
+        BusSettings { attachment, send_delay: direction.delay_before, ..settings }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -78,6 +78,18 @@ impl Bus {
         self.reconsider();
     }
 
+    /// The queued requests for which `applies` holds get 0A. One that has been sent makes no further attempt.
+    pub fn refuse_queued(&mut self, now: Instant, applies: impl Fn(&Request) -> bool) {
+        self.schedule(now, |scheduler, context| scheduler.refuse_where(context, applies));
+        self.reconsider();
+    }
+
+    /// The process has been paused, so a reply that is read now may be old, and is not cached. The owner tells this
+    /// before it hands in the bytes that came meanwhile.
+    pub fn handle_pause(&mut self, _now: Instant) {
+        self.scheduler.handle_pause();
+    }
+
     pub fn handle_link(&mut self, now: Instant, state: LinkState) {
         self.wedge.reset();
         self.scheduler.set_link(state);
@@ -151,7 +163,10 @@ impl Bus {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        [self.master.next_wake(), self.send_at(), self.scheduler.first_deadline()].into_iter().flatten().min()
+        [self.master.next_wake(), self.send_at(), self.scheduler.next_expiry(&self.settings)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn settings(&self) -> &BusSettings {
@@ -162,9 +177,10 @@ impl Bus {
         self.scheduler.offline_slaves()
     }
 
-    /// Until when a missing reply of ours may still come. That time may have passed.
-    pub fn missing_until(&self) -> Option<Instant> {
-        self.master.missing().ours_until()
+    /// When the last byte has left, `turnaround` is over, and no missing reply is within its `late_window`. That time
+    /// may have passed. An open attempt counts as if it were to go unanswered.
+    pub fn settles_at(&self) -> Option<Instant> {
+        self.master.busy_until().max(self.master.missing().ours_until())
     }
 
     pub fn queue_depth(&self) -> usize {

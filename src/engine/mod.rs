@@ -22,4 +22,4 @@ pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
 pub use link::{LinkAction, LinkKind, LinkPolicy, Loss, Recovery};
 pub use ranges::Ranges;
 pub use request::{Client, ClientId, Outcome, Request, RequestId, WireRequestId};
-pub use settings::{BusSettings, CharTimeout, Echo, SlaveSettings};
+pub use settings::{Attachment, BusSettings, CharTimeout, Echo, SlaveSettings};

@@ -52,6 +52,15 @@ pub struct Request {
     pub arrived: Instant,
     /// No attempt starts after this.
     pub deadline: Instant,
+    /// If it is still open by then, it gets its exception at once.
+    pub answer_by: Option<Instant>,
+}
+
+impl Request {
+    /// The first byte of each attempt must be on the wire before this.
+    pub fn send_by(&self) -> Instant {
+        self.answer_by.map_or(self.deadline, |answer_by| answer_by.min(self.deadline))
+    }
 }
 
 /// Tells a wire request from the others of its bus. Its retries have the same id.

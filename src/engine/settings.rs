@@ -10,6 +10,9 @@ pub struct BusSettings {
     pub framing: Framing,
     pub turnaround: Duration,
     pub echo: Echo,
+    pub attachment: Attachment,
+    /// From handing a frame to the link until its first byte is on the wire.
+    pub send_delay: Duration,
     /// For every address that is not in `slaves`.
     pub defaults: SlaveSettings,
     pub slaves: BTreeMap<Address, SlaveSettings>,
@@ -33,6 +36,16 @@ pub struct SlaveSettings {
     /// Zero: off.
     pub cache: Duration,
     pub lenient: bool,
+}
+
+/// How modgate reaches the line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attachment {
+    /// A local port, which takes a frame at once and sends it afterwards.
+    Port,
+    /// A local port whose RS-485 driver modgate switches. Sending ends only when the frame has left.
+    SwitchedPort,
+    Network,
 }
 
 /// Whether the adapter hears its own transmission.
@@ -70,7 +83,15 @@ impl BusSettings {
             cache: Duration::ZERO,
             lenient: false,
         };
-        Self { framing, turnaround: Duration::from_millis(100), echo: Echo::Auto, defaults, slaves: BTreeMap::new() }
+        Self {
+            framing,
+            turnaround: Duration::from_millis(100),
+            echo: Echo::Auto,
+            attachment: Attachment::Port,
+            send_delay: Duration::ZERO,
+            defaults,
+            slaves: BTreeMap::new(),
+        }
     }
 
     pub fn slave(&self, address: Address) -> &SlaveSettings {

@@ -62,8 +62,8 @@ impl Shared {
 
 impl Setup {
     pub fn policy(&self) -> Policy<'_> {
-        let Listener { ref routes, deadline, pipelining, weight, .. } = self.config;
-        Policy { routes, deadline, pipelining, weight }
+        let Listener { ref routes, deadline, answer_within, pipelining, weight, .. } = self.config;
+        Policy { routes, deadline, answer_within, pipelining, weight }
     }
 }
 

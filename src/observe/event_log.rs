@@ -168,7 +168,7 @@ impl EventLogger<'_> {
                 bus,
                 (),
                 "a request of {client} got exception 06 and was not sent, because the queue was full, \
-                 its deadline passed or the bus was stopping; poll less often, or raise baud or deadline"
+                 its deadline or answer_within passed or the bus was stopping; poll less often, or raise baud or deadline"
             ),
             Outcome::NoPath => bus_fault!(
                 bus,

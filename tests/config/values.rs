@@ -49,13 +49,14 @@ fn a_mapped_network_counts_as_ipv4() {
 #[test]
 fn log_http_and_listener_keys_take_effect() {
     let listener = "deadline = '2s'\nmax_connections = 9\nidle_timeout = '10min'\npipelining = false\nweight = 3\n\
-                    audit = true";
+                    audit = true\nanswer_within = '250ms'";
     let rest = "[log]\nlevel = 'DEBUG'\nformat = 'Json'\n[http]\nbind = '[::1]:0'\nallow = '10.0.0.1'\n\
                 traffic_allow = '10.0.0.2'";
     let config = valid(&toml(listener, rest));
     let listener = &config.listeners[0];
     assert_eq!((listener.deadline, listener.max_connections, listener.idle_timeout), (ms(2000), 9, Some(ms(600_000))));
     assert_eq!((listener.pipelining, listener.weight, listener.audit), (false, 3, true));
+    assert_eq!(listener.answer_within, Some(ms(250)));
     assert_eq!((config.log.level, config.log.format), (tracing::Level::DEBUG, LogFormat::Json));
     assert_eq!((config.http.bind, config.http.bind_is_default), ("[::1]:0".parse().ok(), false));
     assert_eq!(config.http.allow.0, ["10.0.0.1/32".parse().unwrap()]);

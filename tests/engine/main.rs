@@ -13,6 +13,7 @@ mod support {
     pub mod pdu;
 }
 
+mod answer_within;
 mod broadcasts;
 mod cache;
 mod echo;
@@ -25,6 +26,7 @@ mod mbap;
 mod noise;
 mod offline;
 mod order;
+mod owner;
 mod replies;
 mod serial_server;
 mod sessions;

@@ -144,6 +144,7 @@ impl Plant {
             weight: 1,
             arrived: now,
             deadline: now + listener.deadline,
+            answer_by: None,
         };
         let address = match listener.routes.route(client, unit, pdu) {
             Route::To(target) => target.address,

@@ -57,7 +57,7 @@ pub struct LineDiagnostics {
 
 impl LineRequester {
     pub async fn open(endpoint: Endpoint, settings: BusSettings) -> io::Result<Self> {
-        let now = Instant::now();
+        let (now, settings) = (Instant::now(), endpoint.complete(settings));
         let mut line = Self {
             diagnostics: LineDiagnostics::default(),
             link: None,
@@ -75,8 +75,8 @@ impl LineRequester {
     }
 
     pub fn configure(&mut self, settings: BusSettings) {
-        self.bus.reconfigure(Instant::now(), settings.clone());
-        self.settings = settings;
+        self.settings = self.endpoint.complete(settings);
+        self.bus.reconfigure(Instant::now(), self.settings.clone());
     }
 
     pub async fn ask(&mut self, address: u8, request: &[u8]) -> io::Result<Answer> {
@@ -113,11 +113,11 @@ impl LineRequester {
     pub async fn close(mut self) -> LineDiagnostics {
         self.bus.handle_stop(Instant::now());
         while self.link.is_some() {
-            let missing_until = self.bus.missing_until().filter(|until| *until > Instant::now());
-            if !self.bus.is_mid_transaction() && missing_until.is_none() {
+            let settles_at = self.bus.settles_at().filter(|until| *until > Instant::now());
+            if !self.bus.is_mid_transaction() && settles_at.is_none() {
                 break;
             }
-            let until = missing_until.filter(|_| !self.bus.is_mid_transaction());
+            let until = settles_at.filter(|_| !self.bus.is_mid_transaction());
             // A link that breaks now brings no more replies.
             let _ = self.step(until).await;
         }
@@ -146,7 +146,17 @@ impl LineRequester {
         let deadline = arrived + patience;
         self.bus.handle_request(
             arrived,
-            Request { client, id, unit: Unit(address), address: Address(address), pdu, weight: 1, arrived, deadline },
+            Request {
+                client,
+                id,
+                unit: Unit(address),
+                address: Address(address),
+                pdu,
+                weight: 1,
+                arrived,
+                deadline,
+                answer_by: None,
+            },
         );
         let mut finished = self.step(Some(arrived)).await?;
         loop {

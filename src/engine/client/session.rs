@@ -23,6 +23,7 @@ const REPLAY_FOR: Duration = Duration::from_secs(10);
 pub struct Policy<'a> {
     pub routes: &'a Routes,
     pub deadline: Duration,
+    pub answer_within: Option<Duration>,
     pub pipelining: bool,
     pub weight: u32,
 }
@@ -224,6 +225,7 @@ impl Session {
             weight: policy.weight,
             arrived: open.arrived,
             deadline: open.arrived + policy.deadline,
+            answer_by: policy.answer_within.map(|within| open.arrived + within),
         }
     }
 

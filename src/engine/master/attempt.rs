@@ -8,7 +8,7 @@ use super::missing::MissingReply;
 use super::report::Ended;
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Sent};
 use crate::engine::request::WireRequest;
-use crate::engine::settings::SlaveSettings;
+use crate::engine::settings::{Attachment, SlaveSettings};
 use crate::protocol::{Address, Frame, Function, pdu};
 
 /// How the request goes out, as its master has worked it out.
@@ -16,7 +16,7 @@ pub(super) struct Timing {
     pub began: Instant,
     /// How long the line had been silent by then.
     pub silence: Duration,
-    /// How long the request takes on the wire.
+    /// From handing it to the link until its last byte has left.
     pub sending: Duration,
     /// From the end of the request until the reply's first character must have come.
     pub timeout: Duration,
@@ -90,6 +90,11 @@ impl Attempt {
         self.sent_until + self.timeout
     }
 
+    /// When its reply, if it is missing, is no longer waited for.
+    pub fn awaited_until(&self) -> Instant {
+        self.due() + self.late_window
+    }
+
     /// Once it is overdue, it waits only for the rest of a frame, which the master times.
     pub fn next_wake(&self) -> Option<Instant> {
         self.overdue_bytes.is_none().then(|| self.due())
@@ -99,10 +104,12 @@ impl Attempt {
         Address(frame.address) == self.address() && frame.function() == self.function()
     }
 
-    /// A link takes a frame at once, unless it switches the driver itself: then it returns when the frame has left.
-    pub fn handle_sent(&mut self, now: Instant) {
-        let sending = self.sent_until - self.began;
-        self.sent_until = if now >= self.sent_until { now } else { now + sending };
+    /// The process may have been paused since the attempt began, so the time of sending counts from `now`.
+    pub fn handle_sent(&mut self, now: Instant, attachment: Attachment) {
+        self.sent_until = match attachment {
+            Attachment::SwitchedPort => self.sent_until.max(now),
+            Attachment::Port | Attachment::Network => now + (self.sent_until - self.began),
+        };
     }
 
     pub fn note_bytes(&mut self, count: usize) {
@@ -147,7 +154,7 @@ impl Attempt {
             request: self.pdu().clone(),
             lenient: self.lenient,
             asked: self.sent_until,
-            until: self.due() + self.late_window,
+            until: self.awaited_until(),
             count: u32::from(!had_its_reply),
             repeatable: self.share_reads && pdu::is_read(self.pdu()),
         }

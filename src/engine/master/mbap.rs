@@ -229,7 +229,7 @@ impl Master for MbapMaster {
 
     fn handle_sent(&mut self, now: Instant) {
         if let Some(newest) = self.in_flight.last_mut() {
-            newest.attempt.handle_sent(now);
+            newest.attempt.handle_sent(now, self.settings.attachment);
             self.last_sent = now;
         }
     }
@@ -240,6 +240,10 @@ impl Master for MbapMaster {
 
     fn next_wake(&self) -> Option<Instant> {
         self.in_flight.iter().filter_map(|open| open.attempt.next_wake()).chain(self.frame_deadline()).min()
+    }
+
+    fn busy_until(&self) -> Option<Instant> {
+        self.in_flight.iter().map(|open| open.attempt.awaited_until()).max()
     }
 
     fn is_out_of_step(&self) -> bool {

@@ -96,6 +96,9 @@ pub(super) trait Master: Wire + fmt::Debug + Send {
 
     fn next_wake(&self) -> Option<Instant>;
 
+    /// When what it has sent no longer keeps the link in use, the missing replies aside.
+    fn busy_until(&self) -> Option<Instant>;
+
     /// Whether only a new connection can find the start of the next frame.
     fn is_out_of_step(&self) -> bool {
         false

@@ -52,7 +52,7 @@ impl Scheduler {
             self.finish(context, index, None);
         }
         let jammed = self.queue.positions_where(|entry| has_waited(entry.request.address, entry.request.arrived));
-        self.refuse_queued(context, Outcome::NoPath, jammed);
+        self.refuse_at(context, Outcome::NoPath, jammed);
     }
 
     fn choose(&mut self, context: &mut Context<'_>) -> Next {
@@ -71,7 +71,7 @@ impl Scheduler {
                     context.answer_from_cache(entry.request, reply);
                 }
             } else if admission == Admission::Refused {
-                self.refuse_queued(context, Outcome::Offline, [position]);
+                self.refuse_at(context, Outcome::Offline, [position]);
             } else if context.now < ready {
                 return Next::NotBefore(ready);
             } else if let Some(request) = self.begin(context, position, admission) {

@@ -42,7 +42,7 @@ impl Scheduler {
         if transaction.is_on_wire() {
             return false;
         }
-        !transaction.may_retry(context.now)
+        !transaction.may_retry(context.first_byte())
             || self.link != LinkState::Up
             || self.is_stopping
             || context.wire.missing().is_contested(context.now, transaction.address(), transaction.pdu())
@@ -60,7 +60,9 @@ impl Scheduler {
         let liveness = reply.as_deref().map_or(transaction.liveness(), liveness_of);
         self.queue.charge(transaction.clients(), transaction.took(), transaction.estimate());
         self.record_health(context, &transaction, liveness);
-        if let (Some(reply), Outcome::Ok) = (&reply, outcome) {
+        if let (Some(reply), Outcome::Ok) = (&reply, outcome)
+            && !transaction.spans_pause()
+        {
             self.store(context, kind, reply);
         }
         context.events.extend(transaction.finish(context.now, outcome, reply).map(Event::Finished));
@@ -68,7 +70,7 @@ impl Scheduler {
             let refused = self.queue.positions_where(|entry| {
                 entry.request.address == address && self.admission(context, entry) == Admission::Refused
             });
-            self.refuse_queued(context, Outcome::Offline, refused);
+            self.refuse_at(context, Outcome::Offline, refused);
         }
     }
 

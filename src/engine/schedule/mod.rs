@@ -43,6 +43,11 @@ pub(super) struct Context<'a> {
 }
 
 impl Context<'_> {
+    /// When the first byte of a frame that is sent now would be on the wire.
+    fn first_byte(&self) -> Instant {
+        self.now + self.settings.send_delay
+    }
+
     fn refuse(&mut self, request: Request, outcome: Outcome) {
         self.events.push_back(Event::Finished(Finished::unsent(self.now, request, outcome)));
     }
@@ -94,7 +99,7 @@ impl Scheduler {
     pub fn handle_request(&mut self, context: &mut Context<'_>, request: Request) -> bool {
         let kind = Kind::of(&request, context.wire.is_broadcast(request.address));
         let entry = Entry { estimate: context.wire.estimate(request.address, &request.pdu), request, kind };
-        if self.is_stopping || context.now >= entry.request.deadline {
+        if self.is_stopping || context.first_byte() >= entry.request.send_by() {
             context.refuse(entry.request, Outcome::Busy);
         } else if self.link == LinkState::Down {
             context.refuse(entry.request, Outcome::NoPath);
@@ -122,6 +127,18 @@ impl Scheduler {
         self.queue.leave(client);
     }
 
+    /// Gives 0A to the queued requests for which `applies` holds, and no further attempt to those that have begun.
+    pub fn refuse_where(&mut self, context: &mut Context<'_>, applies: impl Fn(&Request) -> bool) {
+        self.refuse_at(context, Outcome::NoPath, self.queue.positions_where(|entry| applies(&entry.request)));
+        self.withdraw(context, applies);
+    }
+
+    pub fn handle_pause(&mut self) {
+        for transaction in &mut self.transactions {
+            transaction.note_pause();
+        }
+    }
+
     pub fn set_link(&mut self, state: LinkState) {
         self.link = state;
         self.jammed_since = None;
@@ -132,13 +149,13 @@ impl Scheduler {
         debug_assert!(self.transactions.is_empty(), "a transaction outlived its link");
         self.cache.clear();
         if self.link == LinkState::Down {
-            self.refuse_queued(context, Outcome::NoPath, self.queue.positions_where(|_| true));
+            self.refuse_at(context, Outcome::NoPath, self.queue.positions_where(|_| true));
         }
     }
 
     pub fn handle_stop(&mut self, context: &mut Context<'_>) {
         self.is_stopping = true;
-        self.refuse_queued(context, Outcome::Busy, self.queue.positions_where(|_| true));
+        self.refuse_at(context, Outcome::Busy, self.queue.positions_where(|_| true));
         self.end_spent_transactions(context);
     }
 
@@ -151,15 +168,23 @@ impl Scheduler {
         }
     }
 
-    /// Refuses the queued requests whose deadline has come.
+    /// Refuses the queued requests that can no longer be sent in time, and ends the sent ones whose `answer_within`
+    /// has passed.
     pub fn expire(&mut self, context: &mut Context<'_>) {
-        while let Some(position) = self.queue.first_expired(context.now) {
-            self.refuse_queued(context, Outcome::Busy, [position]);
+        while let Some(position) = self.queue.first_expired(context.first_byte()) {
+            self.refuse_at(context, Outcome::Busy, [position]);
+        }
+        for transaction in &mut self.transactions {
+            while let Some(finished) = transaction.finish_overdue_member(context.now) {
+                context.events.push_back(Event::Finished(finished));
+            }
         }
     }
 
-    pub fn first_deadline(&self) -> Option<Instant> {
-        self.queue.first_deadline()
+    /// When [`Scheduler::expire`] next has something to do.
+    pub fn next_expiry(&self, settings: &BusSettings) -> Option<Instant> {
+        let queued = self.queue.first_deadline().map(|deadline| deadline - settings.send_delay);
+        self.transactions.iter().filter_map(Transaction::first_answer_by).chain(queued).min()
     }
 
     /// Whether the link is up, and a request or a retry waits for it.
@@ -206,14 +231,18 @@ impl Scheduler {
         let meant =
             self.queue.of(client).filter(|(_, entry)| entry.kind != Kind::Broadcast && is_meant(&entry.request));
         let positions: Vec<Position> = meant.map(|(position, _)| position).collect();
-        self.refuse_queued(context, Outcome::Cancelled, positions);
+        self.refuse_at(context, Outcome::Cancelled, positions);
+        self.withdraw(context, is_meant);
+    }
+
+    fn withdraw(&mut self, context: &mut Context<'_>, is_meant: impl Fn(&Request) -> bool) {
         for transaction in &mut self.transactions {
             transaction.withdraw(&is_meant);
         }
         self.end_spent_transactions(context);
     }
 
-    fn refuse_queued(
+    fn refuse_at(
         &mut self,
         context: &mut Context<'_>,
         outcome: Outcome,

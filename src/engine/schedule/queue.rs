@@ -184,7 +184,7 @@ impl Queue {
     }
 
     fn add_to_indexes(&mut self, position: Position, entry: &Entry) {
-        self.deadlines.insert((entry.request.deadline, position));
+        self.deadlines.insert((entry.request.send_by(), position));
         match entry.kind {
             Kind::Read(None) => {}
             Kind::Read(Some(key)) => {
@@ -202,7 +202,7 @@ impl Queue {
     }
 
     fn remove_from_indexes(&mut self, position: Position, entry: &Entry) {
-        self.deadlines.remove(&(entry.request.deadline, position));
+        self.deadlines.remove(&(entry.request.send_by(), position));
         if let Some(key) = entry.kind.read_key() {
             self.reads.remove(&(key, position));
         } else {

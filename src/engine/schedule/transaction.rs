@@ -33,6 +33,8 @@ pub(super) struct Transaction {
     took: Duration,
     /// What its attempts show, should none be answered.
     liveness: Liveness,
+    /// The process was paused while it was open, so the age of its reply is unknown.
+    spans_pause: bool,
 }
 
 /// A client's request that the transaction serves.
@@ -41,7 +43,26 @@ struct Member {
     request: Request,
     part: Part,
     source: Source,
-    is_withdrawn: bool,
+    state: MemberState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum MemberState {
+    Waiting,
+    /// No further attempt is made for it.
+    Withdrawn,
+    /// It has had its exception, while the attempt runs on.
+    Finished,
+}
+
+impl Member {
+    fn new(request: Request, source: Source) -> Self {
+        Self { request, part: Part::Whole, source, state: MemberState::Waiting }
+    }
+
+    fn answer_by(&self) -> Option<Instant> {
+        self.request.answer_by.filter(|_| self.state != MemberState::Finished)
+    }
 }
 
 /// The part of the reply that answers a member.
@@ -81,7 +102,8 @@ impl Transaction {
             estimate,
             took: Duration::ZERO,
             liveness: Liveness::Silent,
-            members: vec![Member { request, part: Part::Whole, source: Source::Wire, is_withdrawn: false }],
+            spans_pause: false,
+            members: vec![Member::new(request, Source::Wire)],
         }
     }
 
@@ -89,7 +111,7 @@ impl Transaction {
     pub fn share_with(&mut self, request: Request) {
         debug_assert!(self.attempts == 0 && self.kind.read_key().is_some(), "only an unsent read is shared");
         debug_assert!(request.address == self.wire.address && request.pdu == self.wire.pdu);
-        self.members.push(Member { request, part: Part::Whole, source: Source::Shared, is_withdrawn: false });
+        self.members.push(Member::new(request, Source::Shared));
     }
 
     pub fn id(&self) -> WireRequestId {
@@ -147,14 +169,24 @@ impl Transaction {
 
     pub fn withdraw(&mut self, is_meant: impl Fn(&Request) -> bool) {
         for member in &mut self.members {
-            member.is_withdrawn |= is_meant(&member.request);
+            if member.state == MemberState::Waiting && is_meant(&member.request) {
+                member.state = MemberState::Withdrawn;
+            }
         }
     }
 
-    /// Whether it has an attempt left, and a member that still wants the answer.
-    pub fn may_retry(&self, now: Instant) -> bool {
-        self.attempts < self.most_attempts
-            && self.members.iter().any(|member| !member.is_withdrawn && now < member.request.deadline)
+    pub fn note_pause(&mut self) {
+        self.spans_pause = true;
+    }
+
+    pub fn spans_pause(&self) -> bool {
+        self.spans_pause
+    }
+
+    /// Whether it has an attempt left, and a member that still wants the answer to one that starts at this time.
+    pub fn may_retry(&self, start: Instant) -> bool {
+        let wants_it = |member: &Member| member.state == MemberState::Waiting && start < member.request.send_by();
+        self.attempts < self.most_attempts && self.members.iter().any(wants_it)
     }
 
     pub fn start_attempt(&mut self, now: Instant) -> WireRequest {
@@ -173,17 +205,34 @@ impl Transaction {
         }
     }
 
-    /// Gives each member its part of the reply, or else the gateway's exception.
-    pub fn finish(self, now: Instant, outcome: Outcome, reply: Option<Bytes>) -> impl Iterator<Item = Finished> {
+    pub fn first_answer_by(&self) -> Option<Instant> {
+        self.members.iter().filter_map(Member::answer_by).min()
+    }
+
+    /// Gives 0B to one member whose `answer_within` has passed, if there is any.
+    pub fn finish_overdue_member(&mut self, now: Instant) -> Option<Finished> {
+        let index = self.members.iter().position(|member| member.answer_by().is_some_and(|due| due <= now))?;
+        self.members[index].state = MemberState::Finished;
+        Some(self.finished(&self.members[index], now, Outcome::NoResponse, None))
+    }
+
+    /// Gives each member that is still open its part of the reply, or else the gateway's exception.
+    pub fn finish(&self, now: Instant, outcome: Outcome, reply: Option<Bytes>) -> impl Iterator<Item = Finished> {
         debug_assert!(!self.is_on_wire, "finished while its reply may come");
-        self.members.into_iter().map(move |Member { request, part, source, .. }| Finished {
+        let open = self.members.iter().filter(|member| member.state != MemberState::Finished);
+        open.map(move |member| self.finished(member, now, outcome, reply.as_ref()))
+    }
+
+    fn finished(&self, member: &Member, now: Instant, outcome: Outcome, reply: Option<&Bytes>) -> Finished {
+        let Member { request, part, source, .. } = member;
+        Finished {
+            request: request.clone(),
             outcome,
-            reply: reply.as_ref().map(|reply| part.cut_from(reply)).or_else(|| outcome.exception(&request.pdu)),
-            source,
+            reply: reply.map(|reply| part.cut_from(reply)).or_else(|| outcome.exception(&request.pdu)),
+            source: *source,
             served_by: Some(self.wire.id),
             queue_wait: Some(self.began.saturating_duration_since(request.arrived)),
             duration: now.saturating_duration_since(request.arrived),
-            request,
-        })
+        }
     }
 }

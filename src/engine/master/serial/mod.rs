@@ -250,7 +250,7 @@ impl Master for SerialMaster {
         let timing = Timing {
             began: now,
             silence: now.saturating_duration_since(self.silence.quiet_since()),
-            sending: slave.line.duration(raw.len()),
+            sending: self.settings.send_delay + slave.line.duration(raw.len()),
             // The reply's first character is seen only when it has ended.
             timeout: if is_broadcast { Duration::ZERO } else { slave.timeout + slave.line.duration(1) },
         };
@@ -265,9 +265,17 @@ impl Master for SerialMaster {
 
     fn handle_sent(&mut self, now: Instant) {
         if let Some(Exchange { attempt, .. }) = &mut self.exchange {
-            attempt.handle_sent(now);
+            attempt.handle_sent(now, self.settings.attachment);
             self.silence.note_sending_until(attempt.sent_until());
         }
+    }
+
+    fn busy_until(&self) -> Option<Instant> {
+        Some(match &self.exchange {
+            Some(open) if open.is_broadcast() => open.attempt.sent_until() + self.settings.turnaround,
+            Some(open) => open.attempt.awaited_until(),
+            None => self.silence.own_use_until(),
+        })
     }
 
     fn poll_report(&mut self) -> Option<Report> {

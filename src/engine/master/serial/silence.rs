@@ -80,6 +80,11 @@ impl Silence {
         now < self.turnaround_until
     }
 
+    /// When our last request has left the wire, and the turnaround after it is over.
+    pub fn own_use_until(&self) -> Instant {
+        self.sent_until.max(self.turnaround_until)
+    }
+
     pub fn quiet_since(&self) -> Instant {
         self.last_heard.max(self.sent_until)
     }
