@@ -39,7 +39,7 @@ fn run(request: &[u8]) {
     assert!(after == before || !(changes_nothing(request) || pdu::exception_code(&reply).is_some()));
     let written = touched(request).written;
     for (old, new) in [(before.coils, after.coils), (before.holding_registers, after.holding_registers)] {
-        let mut changed = old.iter().filter(|(address, value)| new[address] != **value);
-        assert!(changed.all(|(address, _)| written.as_ref().is_some_and(|span| span.contains(&u32::from(*address)))));
+        let mut changed = old.iter().filter(|(address, value)| new[address] != *value);
+        assert!(changed.all(|(address, _)| written.as_ref().is_some_and(|span| span.contains(&u32::from(address)))));
     }
 }

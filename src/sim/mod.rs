@@ -6,11 +6,13 @@ mod line;
 mod pacer;
 mod plant;
 mod slave;
+mod table;
 mod wire;
 
 pub use faults::Faults;
 pub use line::{Line, Pty};
 pub use pacer::{Chunk, Pacer, Transmission};
 pub use plant::Plant;
-pub use slave::{Slave, Table};
+pub use slave::Slave;
+pub use table::Table;
 pub use wire::{Options, ReceivedRequest, Record, WrongSpeed};

@@ -1,10 +1,10 @@
 //! One simulated device: its four tables, and the functions that read and write them (Application 6).
 
-use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::faults::Faults;
+use super::table::Table;
 use crate::protocol::function::{DEVICE_IDENTIFICATION, code};
 use crate::protocol::pdu::ExceptionCode::{self, IllegalDataAddress, IllegalDataValue, IllegalFunction};
 use crate::protocol::pdu::{self, word};
@@ -16,9 +16,6 @@ const MAX_REGISTERS_WRITTEN: u16 = 123;
 const MAX_REGISTERS_WRITTEN_WITH_READ: u16 = 121;
 /// The run indicator in the reply to Report Server ID.
 const RUNNING: u8 = 0xFF;
-
-/// Values by address; a bit is 0 or 1. An address that is not here gets exception 02.
-pub type Table = BTreeMap<u16, u16>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Slave {
@@ -113,8 +110,9 @@ impl Slave {
 
     fn mask_register(&mut self, request: &[u8]) -> Reply {
         let (and_mask, or_mask) = (field(request, 3)?, field(request, 5)?);
-        let value = self.holding_registers.get_mut(&field(request, 1)?).ok_or(IllegalDataAddress)?;
-        *value = (*value & and_mask) | (or_mask & !and_mask);
+        let register = field(request, 1)?;
+        let value = self.holding_registers.get(register).ok_or(IllegalDataAddress)?;
+        self.holding_registers.insert(register, (value & and_mask) | (or_mask & !and_mask));
         Ok(request.to_vec())
     }
 
@@ -185,8 +183,7 @@ fn span(request: &[u8], offset: usize, max_quantity: u16) -> Result<RangeInclusi
 }
 
 fn read(table: &Table, span: RangeInclusive<u16>) -> Result<Vec<u16>, ExceptionCode> {
-    let values: Vec<u16> = table.range(span.clone()).map(|(_, value)| *value).collect();
-    if values.len() == span.len() { Ok(values) } else { Err(IllegalDataAddress) }
+    span.map(|address| table.get(address).ok_or(IllegalDataAddress)).collect()
 }
 
 /// Writes all of the span or none of it.
@@ -196,7 +193,9 @@ fn write(
     values: impl IntoIterator<Item = u16>,
 ) -> Result<(), ExceptionCode> {
     read(table, span.clone())?;
-    table.extend(span.zip(values));
+    for (address, value) in span.zip(values) {
+        table.insert(address, value);
+    }
     Ok(())
 }
 

@@ -144,3 +144,16 @@ fn bad_usage_is_refused_with_its_fix() {
         assert_mentions(&run(modgate().arg("simulate").args(arguments)).with_status(2).stderr, &[fix]);
     }
 }
+
+#[test]
+fn ranges_that_fill_every_table_of_every_slave_take_little_memory() {
+    let tables = ["coils", "discrete_inputs", "holding_registers", "input_registers"];
+    let values = tables.map(|table| format!("{table}.0-65535 = 1\n")).concat();
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("plant.toml");
+    std::fs::write(&file, (1..=247).map(|address| format!("[slave.{address}]\n{values}")).collect::<String>()).unwrap();
+    let (process, said) = simulate(&["--listen", "127.0.0.1:0", "--slaves", file.to_str().unwrap()]);
+    assert_eq!(ask(&mut connect(&said), 247, &[3, 0xFF, 0xFF, 0, 1]), [3, 2, 0, 1]);
+    // Even one byte for each address would be four times this.
+    assert!(process.anonymous_kib() < 16 * 1024, "{} KiB", process.anonymous_kib());
+}

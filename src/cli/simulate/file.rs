@@ -55,25 +55,21 @@ fn slave(table: &Table) -> Slave {
 
 /// `7 = 1` is one value, `7 = [1, 2]` runs on from address 7, and `7-9 = 1` fills a range.
 fn values(slave: &Table, name: &str, value: fn(&str) -> Parsed<u16>) -> sim::Table {
-    let mut all = sim::Table::new();
+    let mut all = sim::Table::default();
     let Some(table) = slave.table(name, &format!("{name} = {{ 0 = [1, 0, 1] }}, with the first address as the key"))
     else {
         return all;
     };
     for key in table.keys() {
         let Some(given) = table.list(key, value) else { continue };
-        let insert = |(address, value)| match all.insert(address, value) {
-            Some(_) => Err(format!("address {address} is given twice; keep one")),
-            None => Ok(()),
-        };
-        if let Err(message) = block(key, &given).and_then(|block| block.into_iter().try_for_each(insert)) {
+        if let Err(message) = add_block(&mut all, key, &given) {
             table.reject(key, message);
         }
     }
     all
 }
 
-fn block(key: &str, given: &[u16]) -> Parsed<Vec<(u16, u16)>> {
+fn add_block(all: &mut sim::Table, key: &str, given: &[u16]) -> Parsed<()> {
     let [range] = &parse::ranges(0..=u16::MAX.into())(key)?[..] else {
         return Err("give one address, or one range such as 10-19".into());
     };
@@ -82,8 +78,14 @@ fn block(key: &str, given: &[u16]) -> Parsed<Vec<(u16, u16)>> {
         (size, count) if size == count => size,
         (size, count) => return Err(format!("{count} values do not fit {size} addresses; give one value, or {size}")),
     };
-    let block: Vec<_> = (*range.start() as u16..=u16::MAX).zip(given.iter().copied().cycle()).take(size).collect();
-    if block.len() < size { Err("these values run past address 65535; start lower".into()) } else { Ok(block) }
+    let first = *range.start() as u16;
+    let last =
+        u16::try_from(usize::from(first) + size - 1).map_err(|_| "these values run past address 65535; start lower")?;
+    let added = match given {
+        [value] => all.fill(first..=last, *value),
+        _ => (first..=last).zip(given).try_for_each(|(address, value)| all.fill(address..=address, *value)),
+    };
+    added.map_err(|address| format!("address {address} is given twice; keep one"))
 }
 
 fn name(text: &str) -> Parsed<String> {
@@ -119,8 +121,11 @@ mod tests {
         let text =
             "[slave.7]\nholding_registers = { 0 = [1, -1], 5 = 0x10, 8-9 = 3 }\ncoils.2 = [true, 0]\ndelay = '5ms'";
         let slave = from(text).unwrap().remove(&7).unwrap();
-        assert_eq!(slave.holding_registers, [(0, 1), (1, 0xFFFF), (5, 16), (8, 3), (9, 3)].into());
-        assert_eq!((slave.coils, slave.faults.delay), ([(2, 1), (3, 0)].into(), Duration::from_millis(5)));
+        assert_eq!(slave.holding_registers, sim::Table::from_iter([(0, 1), (1, 0xFFFF), (5, 16), (8, 3), (9, 3)]));
+        assert_eq!(
+            (slave.coils, slave.faults.delay),
+            (sim::Table::from_iter([(2, 1), (3, 0)]), Duration::from_millis(5))
+        );
     }
 
     #[test]
