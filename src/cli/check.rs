@@ -1,11 +1,12 @@
 //! `modgate check`: validates a configuration and prints where each unit goes. It opens no port and no socket.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use super::Failure;
 use super::output::print;
 use crate::config::text::Printable;
-use crate::config::{Bus, Config, Endpoint, ListenOn, Listener, Sources, Tls};
+use crate::config::{Bus, Endpoint, ListenOn, Listener, Sources, Tls};
 use crate::engine::access::{Access, Rule};
 use crate::engine::{Broadcast, Ranges, Routes, Target};
 use crate::link;
@@ -16,7 +17,8 @@ use crate::protocol::Unit;
 pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
     let mut lines = vec!["The configuration is valid.".to_owned(), String::new()];
-    lines.extend(config.buses.iter().enumerate().map(|(bus_index, bus)| describe_bus(bus_index, bus, &config)));
+    let reached: BTreeSet<_> = config.listeners.iter().flat_map(|listener| reached_buses(&listener.routes)).collect();
+    lines.extend(config.buses.iter().enumerate().map(|(index, bus)| describe_bus(bus, reached.contains(&index))));
     for listener in &config.listeners {
         lines.push(String::new());
         lines.extend(describe_listener(listener, &config.buses));
@@ -26,7 +28,13 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     print(&lines.iter().map(|line| format!("{}\n", Printable(line))).collect::<String>())
 }
 
-fn describe_bus(bus_index: usize, Bus { name, endpoint, settings }: &Bus, config: &Config) -> String {
+fn reached_buses(routes: &Routes) -> BTreeSet<usize> {
+    let mut buses = BTreeSet::from_iter(routes.broadcast_buses.iter().copied());
+    buses.extend(routes.targets.values().map(|target| target.bus));
+    buses
+}
+
+fn describe_bus(Bus { name, endpoint, settings }: &Bus, is_reached: bool) -> String {
     let remote = |transport, host: &str, port: &u16| format!("{transport} {}", link::host_and_port(host, *port));
     let endpoint = match endpoint {
         Endpoint::Serial(port) => port.device.display().to_string(),
@@ -35,15 +43,12 @@ fn describe_bus(bus_index: usize, Bus { name, endpoint, settings }: &Bus, config
     };
     let defaults = &settings.defaults;
     let line = if settings.framing == Framing::Mbap { String::new() } else { format!(" at {}", defaults.line) };
-    let reaches = |Listener { routes, .. }: &Listener| {
-        routes.broadcast_buses.contains(&bus_index) || routes.targets.values().any(|target| target.bus == bus_index)
-    };
     format!(
         "bus {name}: {endpoint}{line}, framing {}, timeout {}, retries {}{}",
         settings.framing.keyword(),
         Millis(defaults.timeout),
         defaults.retries,
-        if config.listeners.iter().any(reaches) { "" } else { "; no listener reaches it" },
+        if is_reached { "" } else { "; no listener reaches it" },
     )
 }
 

@@ -1,12 +1,16 @@
 //! `modgate import-mbusd`: one configuration, with a listener and a bus for each mbusd.conf.
 
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::Failure;
 use super::output::print;
 use crate::config::mbusd::{self, Instance, TrxControl};
-use crate::config::text::Printable;
+use crate::config::text::{Printable, shortened};
 use crate::config::{Config, Error};
+
+/// In characters. A warning may quote a line of any length.
+const LONGEST_WARNING: usize = 400;
 
 const HEADER: &str = "\
 # Made by `modgate import-mbusd`. Where modgate behaves differently from mbusd:
@@ -68,7 +72,8 @@ pub fn convert(files: &[PathBuf], instances: &[Instance]) -> Result<String, Erro
 }
 
 fn warnings(instance: &Instance) -> impl Iterator<Item = Printable<String>> {
-    instance.warnings.iter().cloned().chain(not_carried_over(instance)).map(Printable)
+    let all = instance.warnings.iter().cloned().chain(not_carried_over(instance));
+    all.map(|warning| Printable(shortened(&warning, LONGEST_WARNING).into_owned()))
 }
 
 /// `ttyUSB0` for mbusd-ttyUSB0.conf, with a number where two files would give one name.
@@ -79,10 +84,15 @@ fn names(files: &[PathBuf]) -> Vec<String> {
         let name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
         if name.is_empty() { "main".to_owned() } else { name.chars().take(48).collect() }
     };
-    let mut names: Vec<String> = Vec::new();
+    let (mut names, mut taken, mut last_numbers) = (Vec::new(), HashSet::new(), HashMap::new());
     for stem in files.iter().map(|path| stem(path)) {
-        let mut candidates = [stem.clone()].into_iter().chain((2..).map(|number: usize| format!("{stem}-{number}")));
-        names.extend(candidates.find(|name| !names.iter().any(|taken| taken.eq_ignore_ascii_case(name))));
+        let number = last_numbers.entry(stem.to_ascii_lowercase()).or_insert(1_usize);
+        let mut name = stem.clone();
+        while !taken.insert(name.to_ascii_lowercase()) {
+            *number += 1;
+            name = format!("{stem}-{number}");
+        }
+        names.push(name);
     }
     names
 }

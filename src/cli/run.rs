@@ -3,8 +3,9 @@
 use sd_notify::NotifyState;
 use tracing::{error, info};
 
+use super::loader::Loader;
 use super::{Failure, block_on, reload};
-use crate::config::Sources;
+use crate::config::{Config, Sources};
 use crate::daemon::{Daemon, Signal, Signals, StartError};
 use crate::observe::log;
 
@@ -16,18 +17,24 @@ pub const EXAMPLES: &str = "Examples:
 SIGHUP reloads the configuration. SIGTERM and Ctrl-C let the transaction on the wire finish.";
 
 pub fn run(sources: &Sources) -> Result<(), Failure> {
-    let config = sources.load().map_err(Failure::usage)?;
-    let _log = log::init(&config.log);
     block_on(async {
         let mut signals = Signals::new().map_err(Failure::runtime)?;
+        let loader = Loader::start(sources.clone()).map_err(Failure::runtime)?;
+        let mut wants_reload = false;
+        let Some(config) = unless_stopped(loader.load(), &mut signals, &mut wants_reload).await else { return Ok(()) };
+        let config = config.map_err(Failure::Usage)?;
+        let _log = log::init(&config.log);
         let mut daemon = Daemon::start(config).await.map_err(|error| match error {
             StartError::Config(message) => Failure::Usage(message),
             other => Failure::runtime(other),
         })?;
         info!("modgate {} is ready", env!("CARGO_PKG_VERSION"));
         notify(&[NotifyState::Ready]);
-        while signals.next().await == Signal::Reload {
-            reload(&mut daemon, sources).await;
+        while std::mem::take(&mut wants_reload) || signals.next().await == Signal::Reload {
+            let Some(loaded) = unless_stopped(loader.load_again(), &mut signals, &mut wants_reload).await else {
+                break;
+            };
+            reload(&mut daemon, loaded).await;
         }
         info!("stopping");
         notify(&[NotifyState::Stopping]);
@@ -36,12 +43,24 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     })
 }
 
-async fn reload(daemon: &mut Daemon, sources: &Sources) {
-    let sources = sources.clone();
-    let result = match tokio::task::spawn_blocking(move || sources.load()).await {
-        Ok(Ok(config)) => daemon.reload(config).await.map_err(|error| error.to_string()),
-        Ok(Err(error)) => Err(error.to_string()),
-        Err(error) => Err(error.to_string()),
+/// `None` if a signal to stop comes first. One to reload sets `wants_reload`, since the file may have changed again.
+async fn unless_stopped<T>(work: impl Future<Output = T>, signals: &mut Signals, wants_reload: &mut bool) -> Option<T> {
+    let mut work = std::pin::pin!(work);
+    loop {
+        tokio::select! {
+            done = &mut work => return Some(done),
+            signal = signals.next() => match signal {
+                Signal::Stop => return None,
+                Signal::Reload => *wants_reload = true,
+            },
+        }
+    }
+}
+
+async fn reload(daemon: &mut Daemon, loaded: Result<Config, String>) {
+    let result = match loaded {
+        Ok(config) => daemon.reload(config).await.map_err(|error| error.to_string()),
+        Err(mistakes) => Err(mistakes),
     };
     daemon.observer().reloaded(result.is_ok());
     match &result {

@@ -1,10 +1,14 @@
 //! What no single table shows: two claims on one device or address, and a bus that leads back to a listener.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use super::table::Table;
 use super::{Bus, Endpoint, ListenOn, Listener, Port, Switch};
+
+const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
+const WILDCARDS: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
 /// Something that one table uses, and the key that names it.
 pub struct Claim<'a> {
@@ -13,12 +17,20 @@ pub struct Claim<'a> {
     resource: Resource,
 }
 
-#[derive(PartialEq)]
+#[derive(PartialEq, Eq, Hash)]
 enum Resource {
     Device(PathBuf),
     Gpio(PathBuf, u32),
     Bound { udp: bool, address: SocketAddr },
     Remote { udp: bool, host: String, port: u16 },
+}
+
+/// The claims so far, by their index, so that a new one is compared only with the few that it could conflict with.
+#[derive(Default)]
+struct Earlier<'a> {
+    first: HashMap<&'a Resource, usize>,
+    /// The first claim on each address, by whether it is UDP and by port.
+    bound: HashMap<(bool, u16), HashMap<IpAddr, usize>>,
 }
 
 impl<'a> Claim<'a> {
@@ -60,10 +72,39 @@ impl<'a> Claim<'a> {
 
 /// The claims of listeners must come before those of buses.
 pub fn check(claims: &[Claim]) {
-    for (i, claim) in claims.iter().enumerate() {
-        if let Some(message) = claims[..i].iter().find_map(|earlier| conflict(earlier, &claim.resource)) {
+    let mut earlier = Earlier::default();
+    for (index, claim) in claims.iter().enumerate() {
+        let mut suspects = earlier.suspects(&claim.resource);
+        suspects.sort_unstable();
+        if let Some(message) = suspects.into_iter().find_map(|suspect| conflict(&claims[suspect], &claim.resource)) {
             claim.table.reject(claim.key, message);
         }
+        earlier.add(index, &claim.resource);
+    }
+}
+
+impl<'a> Earlier<'a> {
+    fn add(&mut self, index: usize, resource: &'a Resource) {
+        self.first.entry(resource).or_insert(index);
+        if let Resource::Bound { udp, address } = resource {
+            self.bound.entry((*udp, address.port())).or_default().entry(address.ip().to_canonical()).or_insert(index);
+        }
+    }
+
+    fn suspects(&self, resource: &Resource) -> Vec<usize> {
+        let mut suspects = Vec::from_iter(self.first.get(resource).copied());
+        let (udp, port, ip) = match resource {
+            Resource::Bound { udp, address } => (*udp, address.port(), Some(address.ip().to_canonical())),
+            Resource::Remote { udp, host, port } => (*udp, *port, host.parse().ok()),
+            Resource::Device(_) | Resource::Gpio(..) => return suspects,
+        };
+        let Some(bound) = self.bound.get(&(udp, port)) else { return suspects };
+        if ip.is_some_and(|ip| ip.is_unspecified()) {
+            suspects.extend(bound.values());
+        } else {
+            suspects.extend(ip.iter().chain(&WILDCARDS).chain(&LOOPBACK).filter_map(|ip| bound.get(ip)));
+        }
+        suspects
     }
 }
 
@@ -95,12 +136,11 @@ fn accepts(bound: IpAddr, local: IpAddr) -> bool {
 
 /// Whether connecting to `host` reaches a socket bound to `bound`, as far as can be told without a name lookup.
 fn leads_to(host: &str, bound: IpAddr) -> bool {
-    let loopback = [IpAddr::from(Ipv4Addr::LOCALHOST), IpAddr::from(Ipv6Addr::LOCALHOST)];
     match host.parse::<IpAddr>() {
         // Linux takes a connection to the wildcard address for one to loopback.
-        Ok(address) if address.is_unspecified() => accepts(bound, loopback[usize::from(address.is_ipv6())]),
+        Ok(address) if address.is_unspecified() => accepts(bound, LOOPBACK[usize::from(address.is_ipv6())]),
         Ok(address) if address.is_loopback() => accepts(bound, address),
         Ok(address) => address == bound.to_canonical(),
-        Err(_) => host.rsplit('.').next() == Some("localhost") && loopback.iter().any(|local| accepts(bound, *local)),
+        Err(_) => host.rsplit('.').next() == Some("localhost") && LOOPBACK.iter().any(|local| accepts(bound, *local)),
     }
 }

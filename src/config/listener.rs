@@ -5,14 +5,14 @@ use std::time::Duration;
 use super::endpoint::{self, Transport};
 use super::keys::Section;
 use super::parse::{self, HOUR, MILLISECOND, boolean, duration, duration_or_off, number};
-use super::routing::{self, BusUnits};
+use super::routing::{self, Buses};
 use super::table::Table;
 use super::{ListenOn, Listener, Networks, rules};
 use crate::engine::Routes;
 use crate::protocol::Framing;
 
 /// `None` if its endpoint has a mistake.
-pub fn read(name: &str, table: &Table, buses: &[BusUnits]) -> Option<Listener> {
+pub fn read(name: &str, table: &Table, buses: &Buses) -> Option<Listener> {
     let is_serial = endpoint::is_serial(table, "bind", "bind = \"0.0.0.0:502\"");
     let framing = endpoint::framing(table, is_serial);
     let endpoint = if is_serial { serial(table, framing) } else { socket(table) };
@@ -36,7 +36,7 @@ pub fn read(name: &str, table: &Table, buses: &[BusUnits]) -> Option<Listener> {
         name: name.into(),
         endpoint: endpoint?,
         framing,
-        routes,
+        routes: routes.into(),
         allow,
         deadline,
         answer_within,

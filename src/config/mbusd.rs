@@ -13,6 +13,8 @@ use crate::protocol::{CharFormat, LineSettings, Parity};
 
 const KEYS: &str = "device speed mode address port maxconn retries pause wait timeout replyonbroadcast enable_rs485 \
                     trx_control trx_sysfile loglevel logfile";
+/// Further lines with an unknown key are only counted.
+const MOST_UNKNOWN_SHOWN: usize = 20;
 
 /// One mbusd process's settings, with its defaults filled in.
 pub struct Instance {
@@ -50,7 +52,7 @@ struct Reader<'a> {
 }
 
 pub fn read(path: &Path) -> Result<Instance, Error> {
-    parse(path, &read_text(path)?)
+    parse(path, &read_text(path, None)?)
 }
 
 pub fn parse(path: &Path, text: &str) -> Result<Instance, Error> {
@@ -91,6 +93,7 @@ impl<'a> Reader<'a> {
     fn new(path: &Path, text: &'a str) -> Self {
         let name = path.display().to_string();
         let mut file = Self { name, values: BTreeMap::new(), mistakes: Mistakes::default(), warnings: Vec::new() };
+        let mut unknown = 0;
         let lines = text.lines().map(str::trim).zip(1..);
         for (line, number) in lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')) {
             let location = format!("{}:{number}", file.name);
@@ -106,8 +109,16 @@ impl<'a> Reader<'a> {
                 Some(meant) => {
                     file.mistakes.add(&location, key, format!("mbusd has no such key; did you mean {meant}?"))
                 }
-                None => file.warnings.push(format!("`{line}` is not carried over: mbusd has no such key.")),
+                None => {
+                    unknown += 1;
+                    if unknown <= MOST_UNKNOWN_SHOWN {
+                        file.warnings.push(format!("`{line}` is not carried over: mbusd has no such key."));
+                    }
+                }
             }
+        }
+        if unknown > MOST_UNKNOWN_SHOWN {
+            file.warnings.push(format!("In all, {unknown} lines have a key that mbusd lacks. Is this an mbusd.conf?"));
         }
         if file.values.is_empty() {
             file.warnings.push("This file sets nothing, so all of these are mbusd's defaults.".into());

@@ -72,7 +72,8 @@ pub struct Listener {
     pub name: Arc<str>,
     pub endpoint: ListenOn,
     pub framing: Framing,
-    pub routes: Routes,
+    /// It takes kilobytes, and several parts of the daemon keep a copy of the listener.
+    pub routes: Arc<Routes>,
     pub allow: Networks,
     pub deadline: Duration,
     pub answer_within: Option<Duration>,

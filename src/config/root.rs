@@ -10,6 +10,7 @@ use super::conflicts::{self, Claim};
 use super::error::{Error, Mistakes};
 use super::keys::Section;
 use super::parse::{self, keyword, word_or};
+use super::routing::Buses;
 use super::table::Table;
 use super::{Config, Http, Log, LogFormat, Networks, bus, listener};
 
@@ -25,6 +26,7 @@ pub fn read(tree: &Value, file: Option<&Path>, mistakes: &Mistakes) -> Result<Co
     let listener_tables =
         required(&root, "listener", Section::Listener, "[listener.plant] with bind = \"0.0.0.0:502\"");
     let (buses, bus_units): (Vec<_>, Vec<_>) = bus_tables.iter().map(|(name, table)| bus::read(name, table)).unzip();
+    let bus_units = Buses::new(bus_units);
     let listeners: Vec<_> =
         listener_tables.iter().map(|(name, table)| listener::read(name, table, &bus_units)).collect();
 

@@ -1,6 +1,6 @@
 //! Which unit is which slave: first for each bus, then for each listener.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::keys::closest;
 use super::parse::{Parsed, joined, keyword, number, ranges};
@@ -9,6 +9,16 @@ use super::tree::normalized;
 use crate::engine::{Broadcast, BusSettings, Ranges, Routes, Target};
 use crate::protocol::{Address, Framing, Unit};
 
+/// With more buses than this, a message does not list them.
+const MOST_NAMES_SHOWN: usize = 20;
+
+/// What all buses offer, in the order of the configuration.
+pub struct Buses<'a> {
+    all: Vec<BusUnits<'a>>,
+    /// By normalized name.
+    indexes: HashMap<String, usize>,
+}
+
 /// The units that a bus offers to listeners.
 pub struct BusUnits<'a> {
     name: &'a str,
@@ -16,6 +26,26 @@ pub struct BusUnits<'a> {
     settings: BusSettings,
     /// The address of each unit. `None` after a mistake, whose consequences are not worth reporting.
     addresses: Option<BTreeMap<u8, u8>>,
+}
+
+impl<'a> Buses<'a> {
+    pub fn new(all: Vec<BusUnits<'a>>) -> Self {
+        // In reverse, so that the first of two like names wins.
+        let indexes = all.iter().enumerate().rev().map(|(index, bus)| (normalized(bus.name), index)).collect();
+        Self { all, indexes }
+    }
+
+    fn index(&self, name: &str) -> Parsed<usize> {
+        self.indexes.get(&normalized(name)).copied().ok_or_else(|| {
+            let names: Vec<_> = self.all.iter().map(|bus| bus.name).collect();
+            let fix = match closest(name, names.iter().copied()) {
+                Some(meant) => format!("did you mean {meant:?}?"),
+                None if names.len() > MOST_NAMES_SHOWN => format!("add [bus.{name}], or name another"),
+                None => format!("add [bus.{name}], or choose from {names:?}"),
+            };
+            format!("there is no bus {name:?}; {fix}")
+        })
+    }
 }
 
 pub fn bus_units<'a>(
@@ -76,8 +106,9 @@ fn slave_addresses(slaves: &BTreeMap<u8, Table>, offset: i16, lowest: u8) -> BTr
 }
 
 /// A listener's routes, with no access rules yet.
-pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
-    let named = table.list("buses", |name| bus_index(name, buses));
+pub fn routes(table: &Table, buses: &Buses, is_serial: bool) -> Routes {
+    let named = table.list("buses", |name| buses.index(name)).map(BTreeSet::from_iter);
+    let buses = &buses.all;
     let units = table.list("units", ranges(0..=255)).map(joined);
     let modes = [("silent", Broadcast::Silent), ("reply", Broadcast::Reply), ("off", Broadcast::Off)];
     let broadcast = table.get("broadcast", keyword(&modes)).unwrap_or_default();
@@ -86,10 +117,14 @@ pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
         check_serial(table, &routes);
     }
 
-    let chosen: Vec<_> =
-        (0..buses.len()).filter(|bus| named.as_ref().is_none_or(|named| named.contains(bus))).collect();
-    let is_valid = table.is_valid(&["buses", "units"]) && chosen.iter().all(|bus| buses[*bus].addresses.is_some());
-    if !is_valid || chosen.is_empty() {
+    if !table.is_valid(&["buses", "units"]) {
+        return routes;
+    }
+    let chosen: Vec<_> = match &named {
+        Some(named) => named.iter().copied().collect(),
+        None => (0..buses.len()).collect(),
+    };
+    if chosen.is_empty() || chosen.iter().any(|bus| buses[*bus].addresses.is_none()) {
         return routes;
     }
     let has_unit = |unit: Unit| units.as_ref().is_none_or(|units| units.contains(unit.0));
@@ -97,24 +132,13 @@ pub fn routes(table: &Table, buses: &[BusUnits], is_serial: bool) -> Routes {
     routes.targets = targets(table, buses, &chosen, |unit| has_unit(unit) && !(is_serial && unit == Unit::BROADCAST));
     if broadcast != Broadcast::Off && has_unit(Unit::BROADCAST) && routes.is_broadcast(Unit::BROADCAST) {
         // A bus that `units` shuts out gets no broadcast either, unless the listener names it or only broadcasts.
-        let is_reached = |bus: usize| {
-            named.is_some() || routes.targets.is_empty() || routes.targets.values().any(|target| target.bus == bus)
-        };
+        let targeted: BTreeSet<_> = routes.targets.values().map(|target| target.bus).collect();
+        let is_reached = |bus: usize| named.is_some() || targeted.is_empty() || targeted.contains(&bus);
         let is_line = |bus: usize| buses[bus].settings.framing != Framing::Mbap;
         routes.broadcast_buses = chosen.into_iter().filter(|bus| is_line(*bus) && is_reached(*bus)).collect();
     }
     check_reach(table, &routes, units.filter(|_| is_serial));
     routes
-}
-
-fn bus_index(name: &str, buses: &[BusUnits]) -> Parsed<usize> {
-    buses.iter().position(|bus| normalized(bus.name) == normalized(name)).ok_or_else(|| {
-        let names: Vec<_> = buses.iter().map(|bus| bus.name).collect();
-        match closest(name, names.iter().copied()) {
-            Some(meant) => format!("there is no bus {name:?}; did you mean {meant:?}?"),
-            None => format!("there is no bus {name:?}; add [bus.{name}], or choose from {names:?}"),
-        }
-    })
 }
 
 fn aliases(table: &Table) -> BTreeMap<Unit, Unit> {

@@ -1,5 +1,6 @@
 //! `read_only` and `[[listener.NAME.rule]]`.
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 use super::keys::Section;
@@ -28,7 +29,8 @@ fn tables<'a>(listener: &Table<'a>) -> Vec<Table<'a>> {
     let keys = parent.keys();
     let numbers: Vec<_> = (1..=keys.len()).map(|number| number.to_string()).collect();
     // A variable that counts from 0 or skips a number was meant for another rule than the one that it would make.
-    match keys.iter().find(|key| !numbers.iter().any(|number| number == *key)) {
+    let expected: HashSet<&str> = numbers.iter().map(String::as_str).collect();
+    match keys.iter().find(|key| !expected.contains(*key)) {
         Some(key) if key.parse::<u32>().is_ok() => {
             parent.reject(key, "rules are numbered 1, 2, 3 with no gap, those of the file first");
         }

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use config::Value;
 
@@ -26,18 +27,26 @@ impl Sources {
         self.load_with(std::env::vars_os())
     }
 
+    /// Gives up on a pipe or a device that has not come to its end within `time_limit`.
+    pub fn load_within(&self, time_limit: Duration) -> Result<Config, Error> {
+        self.read(std::env::vars_os().collect(), Some(time_limit))
+    }
+
     /// Loads with these variables in place of the process's own.
     pub fn load_with(
         &self,
         variables: impl IntoIterator<Item = (impl Into<OsString>, impl Into<OsString>)>,
     ) -> Result<Config, Error> {
+        self.read(variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect(), None)
+    }
+
+    fn read(&self, variables: Vec<(OsString, OsString)>, time_limit: Option<Duration>) -> Result<Config, Error> {
         let path = self.path();
         let mut tree = match path {
-            Some(path) => read_tree(path)?,
+            Some(path) => read_tree(path, time_limit)?,
             None => tree::empty(),
         };
         let mistakes = Mistakes::default();
-        let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
         let settings = variables::settings(variables, &tree, &mistakes);
         tree::overlay(&mut tree, &settings)?;
         let settings = self.flags.settings(&tree, &mistakes);
@@ -64,7 +73,7 @@ impl Sources {
         settings.extend(self.flags.settings(&tree, &elsewhere));
         match (settings.into_iter().rfind(|setting| setting.path == ["http", "bind"]), self.path()) {
             (Some(setting), _) => tree::overlay(&mut tree, &[setting])?,
-            (None, Some(path)) => tree = read_tree(path)?,
+            (None, Some(path)) => tree = read_tree(path, None)?,
             (None, None) => {}
         }
         let mistakes = Mistakes::default();
@@ -90,17 +99,17 @@ impl Config {
 
 /// Reads a TOML file of another kind, whose mistakes are then worded as those of a configuration are.
 pub fn read_file<T>(path: &Path, read: impl FnOnce(&Table) -> T) -> Result<T, Error> {
-    let (tree, mistakes) = (read_tree(path)?, Mistakes::default());
+    let (tree, mistakes) = (read_tree(path, None)?, Mistakes::default());
     let value = read(&Table::root(&tree, Some(path), &mistakes));
     mistakes.check().map(|()| value)
 }
 
-fn read_tree(path: &Path) -> Result<Value, Error> {
-    file::parse(&path.display().to_string(), &read_text(path)?)
+fn read_tree(path: &Path, time_limit: Option<Duration>) -> Result<Value, Error> {
+    file::parse(&path.display().to_string(), &read_text(path, time_limit)?)
 }
 
-pub(super) fn read_text(path: &Path) -> Result<String, Error> {
-    text::read(path).map_err(|error| unreadable(&path.display().to_string(), &error))
+pub(super) fn read_text(path: &Path, time_limit: Option<Duration>) -> Result<String, Error> {
+    text::read(path, time_limit).map_err(|error| unreadable(&path.display().to_string(), &error))
 }
 
 fn unreadable(name: &str, error: &io::Error) -> Error {
@@ -110,6 +119,7 @@ fn unreadable(name: &str, error: &io::Error) -> Error {
         ErrorKind::IsADirectory => {
             "this is a folder; name the file. (Docker makes a folder when the file to mount is missing.)".into()
         }
+        ErrorKind::TimedOut => "it did not come to its end in time; give a plain file, and no pipe or device".into(),
         _ => format!("cannot read it: {error}"),
     };
     Error::new(name, message)

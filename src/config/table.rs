@@ -1,5 +1,7 @@
 //! The typed reader. A bad value is recorded and read as absent, so that one run finds every mistake.
+//! Once there are too many, every value reads as absent.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use config::{Value, ValueKind};
@@ -7,9 +9,12 @@ use config::{Value, ValueKind};
 use super::error::Mistakes;
 use super::keys::Section;
 use super::parse::Parsed;
+use super::text::shortened;
 use super::tree::{self, normalized};
 
 const LONGEST_NAME: usize = 64;
+/// A longer key is a mistake, and is shortened in the paths of all that lies below it.
+const LONGEST_KEY_SHOWN: usize = 2 * LONGEST_NAME;
 /// The limit on the number of listeners, of buses, and of one listener's rules.
 const MOST_ENTRIES: usize = 1000;
 
@@ -30,6 +35,9 @@ impl<'a> Table<'a> {
     /// Rejects the keys that such a table does not have.
     pub(super) fn with_keys_of(self, section: Section) -> Self {
         for key in self.keys().into_iter().filter(|key| !section.has(key)) {
+            if self.mistakes.is_full() {
+                break;
+            }
             self.reject(key, format!("unknown key; {}", section.advice(key)));
         }
         self
@@ -49,7 +57,7 @@ impl<'a> Table<'a> {
 
     /// Whether these keys were read without a mistake, so that what follows from them is worth checking.
     pub fn is_valid(&self, keys: &[&str]) -> bool {
-        keys.iter().all(|key| !self.mistakes.has_key(&self.path_of(key)))
+        !self.mistakes.is_full() && keys.iter().all(|key| !self.mistakes.has_key(&self.path_of(key)))
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
@@ -62,7 +70,7 @@ impl<'a> Table<'a> {
         let items: Vec<_> = match &value.kind {
             ValueKind::Array(items) => items.iter().map(|item| self.scalar(key, item, &parse)).collect(),
             ValueKind::String(text) => (text.split(',').map(str::trim).filter(|item| !item.is_empty()))
-                .map(|item| self.accept(key, value, parse(item)))
+                .map(|item| self.parse(key, value, item, &parse))
                 .collect(),
             _ => vec![self.accept(key, value, Err(format!("this is a table; write a list: {key} = [...]")))],
         };
@@ -103,13 +111,14 @@ impl<'a> Table<'a> {
         if let Some(stray) = strays.first() {
             parent.reject(stray, format!("a {key} needs a name; put this key under [{key}.NAME]"));
         }
-        let normalized_names: Vec<_> = names.iter().map(|name| normalized(name)).collect();
-        for (i, name) in names.iter().enumerate() {
+        let mut spellings = HashMap::new();
+        for name in &names {
+            let first = *spellings.entry(normalized(name)).or_insert(name);
             let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
             if !is_plain || !(1..=LONGEST_NAME).contains(&name.len()) {
                 parent.reject(name, format!("a name is up to {LONGEST_NAME} of the characters a-z, A-Z, 0-9, - and _"));
-            } else if let Some(same) = normalized_names[..i].iter().position(|other| *other == normalized_names[i]) {
-                parent.reject(name, format!("a variable could not tell this from {}; rename one", names[same]));
+            } else if first != name {
+                parent.reject(name, format!("a variable could not tell this from {first}; rename one"));
             }
         }
         names.into_iter().filter_map(|name| Some((name, parent.table(name, &header)?.with_keys_of(section)))).collect()
@@ -132,11 +141,15 @@ impl<'a> Table<'a> {
             ValueKind::String(text) if text.trim().is_empty() => {
                 Err("this is empty; give a value, or leave the key out".into())
             }
-            ValueKind::String(text) => parse(text.trim()),
+            ValueKind::String(text) => return self.parse(key, value, text.trim(), parse),
             ValueKind::Array(_) => Err("this is a list; give one value".into()),
             _ => Err("this is a table; give one value".into()),
         };
         self.accept(key, value, parsed)
+    }
+
+    fn parse<T>(&self, key: &str, value: &Value, text: &str, parse: &impl Fn(&str) -> Parsed<T>) -> Option<T> {
+        if self.mistakes.is_full() { None } else { self.accept(key, value, parse(text)) }
     }
 
     fn accept<T>(&self, key: &str, value: &Value, parsed: Parsed<T>) -> Option<T> {
@@ -148,6 +161,10 @@ impl<'a> Table<'a> {
     }
 
     fn path_of(&self, key: &str) -> String {
-        [self.path.as_str(), key].join(if self.path.is_empty() || key.is_empty() { "" } else { "." })
+        [self.path.as_str(), &shortened(key, LONGEST_KEY_SHOWN)].join(if self.path.is_empty() || key.is_empty() {
+            ""
+        } else {
+            "."
+        })
     }
 }

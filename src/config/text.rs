@@ -1,22 +1,61 @@
 //! Text files as editors save them, and text that is safe to show.
 
+use std::borrow::Cow;
 use std::fmt::{self, Display, Write};
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::retry_on_intr;
 
 const LARGEST_MIB: usize = 4;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark and with any line ending.
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark and with any line ending. A pipe or a device has
+/// `time_limit` to come to its end.
 ///
 /// Bytes of a legacy code page become U+FFFD, which does no harm in a comment.
-pub(super) fn read(path: &Path) -> io::Result<String> {
+pub(super) fn read(path: &Path, time_limit: Option<Duration>) -> io::Result<String> {
+    let deadline = time_limit.map(|limit| Instant::now() + limit);
+    // Opening would otherwise wait for a FIFO's writer, or for a serial port's carrier.
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let mut file = File::from(rustix::fs::open(path, flags, Mode::empty())?).take((LARGEST_MIB << 20) as u64 + 1);
     let mut bytes = Vec::new();
-    File::open(path)?.take((LARGEST_MIB << 20) as u64 + 1).read_to_end(&mut bytes)?;
+    loop {
+        await_readable(file.get_ref(), deadline)?;
+        match file.read_to_end(&mut bytes) {
+            Ok(_) => break,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+    }
     if bytes.len() > LARGEST_MIB << 20 {
         return Err(io::Error::other(format!("it is larger than {LARGEST_MIB} MiB, which no configuration is")));
     }
     Ok(decode(&bytes))
+}
+
+/// A plain file is always readable. A FIFO is not until it has had a writer.
+fn await_readable(file: &File, deadline: Option<Instant>) -> io::Result<()> {
+    let ready = retry_on_intr(|| {
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let left = left.and_then(|left| Timespec::try_from(left).ok());
+        poll(&mut [PollFd::new(file, PollFlags::IN)], left.as_ref())
+    })?;
+    if ready == 0 { Err(ErrorKind::TimedOut.into()) } else { Ok(()) }
+}
+
+/// Text of more than `longest` characters loses its middle.
+pub fn shortened(text: &str, longest: usize) -> Cow<'_, str> {
+    if text.len() <= longest || text.chars().nth(longest).is_none() {
+        return text.into();
+    }
+    let starts = || text.char_indices().map(|(at, _)| at);
+    let head = starts().nth(longest / 2).unwrap_or(0);
+    let tail = starts().nth_back((longest / 2).saturating_sub(1)).unwrap_or(text.len());
+    format!("{}...{}", &text[..head], &text[tail..]).into()
 }
 
 pub fn decode(bytes: &[u8]) -> String {

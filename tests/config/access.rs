@@ -14,7 +14,7 @@ fn client(address: &str, role: Option<&str>) -> Client {
 
 /// On a bus of lenient slaves, so that every request reaches the rules.
 fn listener(keys: &str) -> Routes {
-    valid(&toml(keys, "lenient = true")).listeners.remove(0).routes
+    valid(&toml(keys, "lenient = true")).listeners[0].routes.as_ref().clone()
 }
 
 fn passes_from(routes: &Routes, client: &Client, id: u8, request: &[u8]) -> bool {

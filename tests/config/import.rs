@@ -114,3 +114,12 @@ fn a_file_that_cannot_have_worked_gives_no_result() {
         assert!(ran.stderr.contains(words), "{}", ran.stderr);
     }
 }
+
+#[test]
+fn warnings_are_bounded_in_number_and_length() {
+    let ran =
+        import(&[("mbusd.conf", &format!("port = 502\n{}", format!("zzz = {}\n", "x".repeat(1000)).repeat(1000)))]);
+    assert_eq!((ran.status, ran.stderr.lines().count()), (0, 21), "{}", ran.stderr);
+    assert!(ran.stderr.contains("In all, 1000 lines"), "{}", ran.stderr);
+    assert!(ran.stderr.lines().chain(ran.stdout.lines()).all(|line| line.len() < 500));
+}

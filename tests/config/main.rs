@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod bounds;
 mod commands;
 mod files;
 mod import;

@@ -8,7 +8,7 @@ use crate::{BUS, LISTENER, assert_rejects, toml, valid};
 const SECOND: &str = "units = '1-10'\n[bus.line2]\ndevice = '/dev/b'\n";
 
 fn routes(listener: &str, bus: &str) -> Routes {
-    valid(&toml(listener, bus)).listeners.remove(0).routes
+    valid(&toml(listener, bus)).listeners[0].routes.as_ref().clone()
 }
 
 /// The bus and the address that each of these ids leads to.
@@ -17,7 +17,7 @@ fn destinations<const N: usize>(routes: &Routes, ids: [u8; N]) -> [Option<(usize
 }
 
 fn remote(listener: &str, bus: &str) -> Routes {
-    valid(&format!("{LISTENER}{listener}\n[bus.far]\nconnect = 'plc:502'\n{bus}")).listeners.remove(0).routes
+    valid(&format!("{LISTENER}{listener}\n[bus.far]\nconnect = 'plc:502'\n{bus}")).listeners[0].routes.as_ref().clone()
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod support;
 mod access;
 mod authority;
 mod broadcast;
+mod config_file;
 mod connections;
 mod faults;
 mod functions;
