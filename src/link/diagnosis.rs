@@ -58,7 +58,9 @@ fn explain_io(device: &Path, error: &io::Error) -> OpenError {
 }
 
 pub fn explain_gpio(chip: &Path, line: u32, error: &gpiocdev::Error) -> OpenError {
-    if let Err(error) = fs::OpenOptions::new().read(true).open(chip) {
+    // The path may name a FIFO, whose opening would wait for a writer.
+    let flags = OFlags::RDONLY | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    if let Err(error) = rustix::fs::open(chip, flags, Mode::empty()).map_err(io::Error::from) {
         return match Errno::from_io_error(&error) {
             Some(Errno::NOENT) => not_found("no such chip. `gpiodetect` lists the chips"),
             Some(errno @ (Errno::ACCESS | Errno::PERM)) => denied(chip, errno),

@@ -7,6 +7,7 @@ mod direction;
 mod error;
 mod ioctl;
 mod listen;
+mod opening;
 mod readable;
 mod serial;
 mod socket;

@@ -13,7 +13,7 @@ use super::device::Device;
 use super::direction::{self, Transmitter};
 use super::ioctl::{self, Counters};
 use super::readable::Readable;
-use super::{OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, termios, unless_blocked, within};
+use super::{OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, opening, termios, unless_blocked, within};
 use crate::config::Port;
 use crate::protocol::LineSettings;
 
@@ -39,7 +39,8 @@ impl Serial {
     }
 
     async fn open_device(port: Port, line: LineSettings) -> Result<Self, OpenError> {
-        let Ok(opened) = timeout(OPEN_TIMEOUT, spawn_blocking(move || Device::open(&port, line))).await else {
+        let path = port.device.clone();
+        let Some(opened) = opening::run(&path, OPEN_TIMEOUT, move || Device::open(&port, line)).await else {
             let message = "the adapter does not respond. Unplug it and plug it in again";
             return Err(OpenError::new(OpenErrorKind::TimedOut, message));
         };
