@@ -4,10 +4,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
-use super::state::BusState;
+use super::state::{BusState, ListenerChange, ListenerTable};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
-use crate::config::Listener;
 use crate::engine::{BusSettings, Event, Finished};
 
 #[derive(Clone)]
@@ -16,7 +15,7 @@ pub struct BusObserver(Arc<Mutex<Recorder>>);
 struct Recorder {
     state: BusState,
     /// The listeners that the last reload removed. A write of theirs that was on the wire is still audited.
-    removed_listeners: Vec<Arc<Listener>>,
+    removed_listeners: ListenerTable,
     finding_log: FindingLog,
     tap: Tap,
 }
@@ -25,7 +24,7 @@ impl BusObserver {
     pub(super) fn new(name: Arc<str>, traffic: Traffic) -> Self {
         Self(Arc::new(Mutex::new(Recorder {
             state: BusState::new(name.clone()),
-            removed_listeners: Vec::new(),
+            removed_listeners: ListenerTable::default(),
             finding_log: FindingLog::default(),
             tap: Tap::new(name, traffic),
         })))
@@ -57,10 +56,11 @@ impl BusObserver {
     }
 
     /// `index` is this bus's index in the configuration.
-    pub(super) fn configure(&self, index: usize, settings: &BusSettings, listeners: &[Arc<Listener>]) {
+    pub(super) fn configure(&self, index: usize, settings: &BusSettings, listeners: &ListenerChange) {
         let mut recorder = lock(&self.0);
         recorder.state.set_settings(settings);
-        recorder.removed_listeners = recorder.state.set_listeners(index, listeners);
+        recorder.state.set_listeners(index, listeners);
+        recorder.removed_listeners = listeners.removed.clone();
     }
 
     /// A new engine takes every slave to be online.
@@ -99,8 +99,8 @@ impl Recorder {
     }
 
     fn audit(&self, finished: &Finished) {
-        let mut listeners = self.state.listeners.iter().map(|listener| &listener.config).chain(&self.removed_listeners);
-        if let Some(listener) = listeners.find(|listener| listener.name == finished.request.client.listener) {
+        let name = &finished.request.client.listener;
+        if let Some(listener) = self.state.listeners.named(name).or_else(|| self.removed_listeners.named(name)) {
             audit::request(listener, Some(&self.state.name), finished);
         }
     }

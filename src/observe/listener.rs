@@ -1,5 +1,6 @@
 //! The handle through which a listener and its connections report.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -9,7 +10,7 @@ use super::log::listener_span;
 use super::state::ListenerState;
 use super::traffic::Traffic;
 use super::{audit, event_log, lock};
-use crate::config::{Config, Listener};
+use crate::config::Listener;
 use crate::engine::{Client, CloseReason, Finished, RefusalReason};
 
 #[derive(Clone)]
@@ -73,8 +74,8 @@ impl ListenerObserver {
         lock(&self.0).state.port_is_open = up;
     }
 
-    pub(super) fn configure(&self, listener: &Arc<Listener>, config: &Config) {
-        lock(&self.0).state.configure(listener, config);
+    pub(super) fn configure(&self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {
+        lock(&self.0).state.configure(listener, bus_names);
     }
 
     /// The listener waits meanwhile, so `copy` should do no more than copy what it needs.

@@ -1,6 +1,6 @@
 //! The handles of all buses and listeners, and the views of the whole daemon that are put together from them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
@@ -8,7 +8,7 @@ use std::time::{Instant, SystemTime};
 use super::bus::BusObserver;
 use super::listener::ListenerObserver;
 use super::metrics::{self, Snapshot};
-use super::state::{BusState, ListenerState, WINDOW_SPAN};
+use super::state::{BusState, ListenerState, ListenerTable, WINDOW_SPAN};
 use super::status::{BusStatus, ClientTable, ListenerStatus, Status};
 use super::traffic::{Reader, Traffic};
 use super::{findings, lock};
@@ -25,6 +25,7 @@ struct State {
     traffic: Traffic,
     buses: BTreeMap<Arc<str>, BusObserver>,
     listeners: BTreeMap<Arc<str>, ListenerObserver>,
+    listener_table: ListenerTable,
     reload_failed: bool,
     certificates: BTreeMap<PathBuf, SystemTime>,
     dead_tasks: BTreeSet<String>,
@@ -39,6 +40,7 @@ impl Observer {
             traffic: Traffic::default(),
             buses: BTreeMap::new(),
             listeners: BTreeMap::new(),
+            listener_table: ListenerTable::default(),
             reload_failed: false,
             certificates: BTreeMap::new(),
             dead_tasks: BTreeSet::new(),
@@ -51,15 +53,17 @@ impl Observer {
     /// Buses and listeners keep their counts and their handles by name. The series of those that are gone go too.
     pub fn configure(&self, config: &Config) {
         let mut state = lock(&self.0);
-        state.buses.retain(|name, _| config.buses.iter().any(|bus| bus.name == *name));
-        state.listeners.retain(|name, _| config.listeners.iter().any(|listener| listener.name == *name));
-        let listeners: Vec<_> = config.listeners.iter().cloned().map(Arc::new).collect();
+        let bus_names: HashSet<&str> = config.buses.iter().map(|bus| &*bus.name).collect();
+        let listeners = state.listener_table.change_to(&config.listeners);
+        state.buses.retain(|name, _| bus_names.contains(&**name));
+        state.listeners.retain(|name, _| listeners.current.index_of(name).is_some());
         for (index, bus) in config.buses.iter().enumerate() {
             state.bus(&bus.name).configure(index, &bus.settings, &listeners);
         }
-        for listener in &listeners {
-            state.listener(&listener.name).configure(listener, config);
+        for listener in listeners.current.iter() {
+            state.listener(&listener.name).configure(listener, &bus_names);
         }
+        state.listener_table = listeners.current;
     }
 
     pub fn reloaded(&self, success: bool) {

@@ -4,9 +4,10 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
 
 use modgate::observe::http::Server;
+use socket2::{Domain, Socket, Type};
 
 use crate::plant::{Plant, config};
-use crate::support::{Client, Gateway, Port, Wire, assert_mentions, modgate};
+use crate::support::{Client, Gateway, Port, Wire, assert_mentions, eventually, modgate};
 
 /// Sends a request line and headers from this address in 127.0.0.0/8.
 pub fn send(from: &str, server: SocketAddr, line: &str, headers: &[&str]) -> Wire {
@@ -138,4 +139,28 @@ fn a_daemon_that_ran_out_of_descriptors_serves_again_without_spinning() {
     gateway.await_log(&["http: cannot accept", "limit on open files"]);
     gateway.assert_does_not_spin();
     assert_eq!(gateway.get("/healthz").status, 200);
+}
+
+#[test]
+fn a_scrape_has_a_larger_send_buffer_than_a_modbus_connection() {
+    let gateway = Gateway::start(&format!(
+        "http.bind = '127.0.0.1:0'\nlistener.plant.bind = '127.0.0.1:0'\n[bus.line1]\n{}\n{}",
+        Port::new().setting(),
+        (1..=247).map(|address| format!("slave.{address}.name = 'meter'\n")).collect::<String>()
+    ));
+    // It reads nothing and has little room, so the scrape stays on the server's side.
+    let client = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    client.set_recv_buffer_size(4096).unwrap();
+    client.connect(&gateway.http_address().into()).unwrap();
+    client.send(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    let server = format!("0100007F:{:04X}", gateway.http_address().port());
+    // What the kernel has taken for the client, from the column tx_queue of proc_net(5).
+    let queued = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, local, _, _, queues, ..] if local == server => usize::from_str_radix(queues.split(':').next()?, 16).ok(),
+        _ => None,
+    };
+    eventually(|| match std::fs::read_to_string("/proc/net/tcp").unwrap().lines().filter_map(queued).max() {
+        Some(150_000..) => Ok(()),
+        bytes => Err(format!("the kernel has taken {bytes:?} bytes")),
+    });
 }

@@ -31,7 +31,7 @@ pub fn saturated(bus: &Evidence) -> Option<Finding> {
         "The line was taken for {:.0}% of the last {} s. The busiest client is {host} on listener {}, with {:.0}%.",
         load * 100.0,
         span.as_secs(),
-        bus.state.listeners.get(busiest.key)?.config.name,
+        bus.state.listeners.get(busiest.key)?.name,
         share * 100.0
     );
     let advice = "Poll less often, read more registers in each request, raise baud, or set cache. Timeouts take \
@@ -41,8 +41,8 @@ pub fn saturated(bus: &Evidence) -> Option<Finding> {
 
 pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
     bus.state.hosts.active(bus.now).filter_map(|entry| {
-        let listener = bus.state.listeners.get(entry.key).filter(|listener| listener.reports_broadcasts)?;
-        let (listener, host) = (&listener.config.name, entry.host);
+        let listener = bus.state.listeners.get(entry.key).filter(|listener| bus.state.reports_broadcasts(listener))?;
+        let (listener, host) = (&listener.name, entry.host);
         let repeats = entry.counts.recent(bus.now).repeated_broadcasts;
         (repeats > 0).then(|| Finding {
             kind: "repeated_broadcasts".into(),

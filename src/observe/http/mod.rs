@@ -29,6 +29,8 @@ const HEADER_TIME: Duration = Duration::from_secs(5);
 const HEADER_SIZE: usize = 16 * 1024;
 /// From accepting a connection to the end of its one response, unless that is the traffic feed.
 const RESPONSE_TIME: Duration = Duration::from_secs(30);
+/// A large scrape needs more than a Modbus connection does. This still bounds what a client that never reads ties up.
+const SEND_BUFFER_SIZE: usize = 256 * 1024;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Serves until it is dropped.
@@ -47,6 +49,8 @@ impl Server {
     pub fn start(listener: std::net::TcpListener, config: &Http, observer: Observer) -> io::Result<Self> {
         let address = listener.local_addr()?;
         listener.set_nonblocking(true)?;
+        // Each connection inherits it.
+        socket2::SockRef::from(&listener).set_send_buffer_size(SEND_BUFFER_SIZE)?;
         let state = Arc::new(ServerState { observer, config: Mutex::new(config.clone()) });
         let (stop, stopped) = oneshot::channel();
         let (report, started) = std::sync::mpsc::channel();

@@ -63,8 +63,8 @@ impl Snapshot {
     }
 
     pub fn add_bus(&mut self, now: Instant, bus: &BusState) {
-        for listener in &bus.listeners {
-            self.add_requests(&listener.config.name, &bus.name, &listener.requests);
+        for (listener, requests) in &bus.requests {
+            self.add_requests(listener, &bus.name, requests);
         }
         let slaves = bus.known_slaves(now).map(|(address, slave)| SlaveSnapshot {
             address,

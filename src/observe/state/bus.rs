@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::counts::{Histogram, LineCounts, Ratio, RequestCounts};
 use super::hosts::HostTable;
+use super::listeners::{ListenerChange, ListenerTable};
 use super::slave::SlaveState;
 use super::tally::Tally;
 use crate::config::Listener;
@@ -29,22 +30,16 @@ pub struct BusState {
     pub queue_waits: Histogram,
     /// The attempts since the last intact frame of any slave. A hit is one that brought back garbage.
     pub unanswered: Ratio,
-    /// Every listener of the configuration, in its order.
-    pub listeners: Vec<BusListener>,
+    /// Every listener of the configuration.
+    pub listeners: ListenerTable,
+    /// By listener, for those that have sent any.
+    pub requests: BTreeMap<Arc<str>, RequestCounts>,
     /// The key is an index into `listeners`.
     pub hosts: HostTable<usize>,
+    /// This bus's index in the configuration.
+    index: usize,
     /// By address, so 256 at most.
     slaves: BTreeMap<Address, Box<SlaveState>>,
-}
-
-/// A listener, as one bus sees it.
-#[derive(Clone)]
-pub struct BusListener {
-    pub config: Arc<Listener>,
-    pub requests: RequestCounts,
-    /// Whether this bus reports the listener's repeated broadcasts: they get no reply, and this is the first of the
-    /// buses that they go to.
-    pub reports_broadcasts: bool,
 }
 
 /// What the driver of the port counted.
@@ -68,8 +63,10 @@ impl BusState {
             request_durations: Histogram::default(),
             queue_waits: Histogram::default(),
             unanswered: Ratio::default(),
-            listeners: Vec::new(),
+            listeners: ListenerTable::default(),
+            requests: BTreeMap::new(),
             hosts: HostTable::default(),
+            index: 0,
             slaves: BTreeMap::new(),
         }
     }
@@ -90,25 +87,20 @@ impl BusState {
         }
     }
 
-    /// Listeners keep their counts by name. `bus_index` is this bus's index in the configuration. Gives the listeners
-    /// that were removed.
-    pub fn set_listeners(&mut self, bus_index: usize, listeners: &[Arc<Listener>]) -> Vec<Arc<Listener>> {
-        let mut old = std::mem::take(&mut self.listeners);
-        if !old.iter().map(|old| &old.config.name).eq(listeners.iter().map(|new| &new.name)) {
+    /// Listeners keep their counts by name. `bus_index` is this bus's index in the configuration.
+    pub fn set_listeners(&mut self, bus_index: usize, change: &ListenerChange) {
+        self.index = bus_index;
+        self.listeners = change.current.clone();
+        if !change.keeps_indexes {
             self.hosts = HostTable::default();
+            self.requests.retain(|name, _| change.current.index_of(name).is_some());
         }
-        self.listeners.reserve_exact(listeners.len());
-        for config in listeners {
-            let kept = old.iter().position(|old| old.config.name == config.name);
-            let routes = &config.routes;
-            self.listeners.push(BusListener {
-                config: config.clone(),
-                requests: kept.map(|index| old.swap_remove(index).requests).unwrap_or_default(),
-                reports_broadcasts: routes.broadcast == Broadcast::Silent
-                    && routes.broadcast_buses.first() == Some(&bus_index),
-            });
-        }
-        old.into_iter().map(|old| old.config).collect()
+    }
+
+    /// Whether this bus reports the listener's repeated broadcasts: they get no reply, and this is the first of the
+    /// buses that they go to.
+    pub fn reports_broadcasts(&self, Listener { routes, .. }: &Listener) -> bool {
+        routes.broadcast == Broadcast::Silent && routes.broadcast_buses.first() == Some(&self.index)
     }
 
     /// The slaves that are configured, have ever answered, or were asked lately, by address.
@@ -119,8 +111,7 @@ impl BusState {
 
     /// The index in `listeners` of this client's listener, unless a reload has removed it.
     pub fn listener_index(&self, client: &Client) -> Option<usize> {
-        // The two names are mostly the same `Arc`, which compares without reading the text.
-        self.listeners.iter().position(|listener| listener.config.name == client.listener)
+        self.listeners.index_of(&client.listener)
     }
 
     /// The share of the last 20 to 40 seconds for which the line was taken, from 0 to 1.
@@ -246,7 +237,7 @@ impl BusState {
             self.slave(now, request.address);
         }
         if let Some(index) = self.listener_index(&request.client) {
-            self.listeners[index].requests.count(finished);
+            self.requests.entry(request.client.listener.clone()).or_default().count(finished);
             self.hosts.count_request(now, index, finished);
         }
     }

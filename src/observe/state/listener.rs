@@ -1,14 +1,14 @@
 //! What is recorded of one listener.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::counts::RequestCounts;
 use super::hosts::{Host, HostTable};
-use crate::config::{Config, ListenOn, Listener};
+use crate::config::{ListenOn, Listener};
 use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
 use crate::protocol::{Unit, pdu};
 
@@ -45,12 +45,12 @@ impl ListenerState {
     }
 
     /// Drops the evidence from under other routes, and the counts for buses that are gone.
-    pub fn configure(&mut self, listener: &Arc<Listener>, config: &Config) {
+    pub fn configure(&mut self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {
         let old = self.config.replace(listener.clone());
         if old.is_some_and(|old| old.routes != listener.routes) {
             self.unrouted = HostTable::default();
         }
-        self.requests.retain(|name, _| name.is_empty() || config.buses.iter().any(|bus| bus.name == *name));
+        self.requests.retain(|name, _| name.is_empty() || bus_names.contains(&**name));
     }
 
     /// A socket that cannot be bound fails the start or the reload, so only a serial port can be down.

@@ -5,6 +5,7 @@ mod bus;
 mod counts;
 mod hosts;
 mod listener;
+mod listeners;
 mod slave;
 mod tally;
 
@@ -12,5 +13,6 @@ pub use bus::{BusState, UartErrors};
 pub use counts::{ClientCounts, Histogram, LineCounts, Ratio, RequestCounts, SILENCES, SlaveCounts};
 pub use hosts::Host;
 pub use listener::{ListenerState, Unrouted};
+pub use listeners::{ListenerChange, ListenerTable};
 pub use slave::SlaveState;
 pub use tally::WINDOW_SPAN;

@@ -34,7 +34,9 @@ struct Row {
 impl ClientTable {
     pub fn add_bus(&mut self, bus: &BusState, now: Instant) {
         for entry in bus.hosts.active(now) {
-            self.row(&bus.listeners[entry.key].config.name, entry.host).counts += entry.counts.recent(now);
+            if let Some(listener) = bus.listeners.get(entry.key) {
+                self.row(&listener.name, entry.host).counts += entry.counts.recent(now);
+            }
         }
     }
 
