@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use modgate::protocol::{CharFormat, Framing, LineSettings, Parity};
 use modgate::sim::{Options, Plant, Pty, Slave};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::Result;
@@ -17,6 +18,7 @@ use crate::Result;
 /// Every gateway gets modgate's defaults.
 const TIMEOUT_MS: u32 = 500;
 const RETRIES: u32 = 1;
+const MODGATE_FILE: &str = "modgate.toml";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -69,6 +71,11 @@ impl Program {
 
     /// A peer serves only the first bus.
     pub fn start(&self, baud: u32, buses: usize, slaves: u8) -> Result<Gateway> {
+        self.start_with(baud, buses, slaves, "")
+    }
+
+    /// `more` is added to modgate's configuration.
+    pub fn start_with(&self, baud: u32, buses: usize, slaves: u8, more: &str) -> Result<Gateway> {
         // One start at a time, and all its ports held at once, so that no port is given twice.
         static STARTING: Mutex<()> = Mutex::new(());
         let _turn = STARTING.lock();
@@ -77,7 +84,7 @@ impl Program {
         let buses = ports[1..].iter().map(|port| Bus::new(baud, slaves, port.local_addr()?));
         let (buses, folder) = (buses.collect::<Result<Vec<Bus>>>()?, TempDir::new()?);
         let (file, text, arguments) = match self.kind {
-            Kind::Modgate => ("modgate.toml", modgate(&buses, http), "run --config"),
+            Kind::Modgate => (MODGATE_FILE, modgate(&buses, http) + more, "run --config"),
             Kind::Mbusd => ("mbusd.conf", mbusd(&buses[0]), "-d -L - -v 0 -c"),
             Kind::Relay => ("relay.yaml", relay(&buses[0], http), "--config"),
         };
@@ -109,7 +116,7 @@ impl Bus {
 impl Gateway {
     pub fn usage(&self) -> Result<Usage> {
         let mut usage = Usage { cpu: Duration::ZERO, wakeups: 0 };
-        for task in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+        for task in fs::read_dir(self.proc_file("task"))? {
             let task = task?.path();
             usage.cpu += Duration::from_nanos(number_after(&task.join("schedstat"), "")?);
             usage.wakeups += number_after(&task.join("status"), "\nvoluntary_ctxt_switches:")?;
@@ -118,14 +125,53 @@ impl Gateway {
     }
 
     pub fn peak_mib(&self) -> Result<f64> {
-        Ok(number_after(Path::new(&format!("/proc/{}/status", self.child.id())), "VmHWM:")? as f64 / 1024.0)
+        Ok(number_after(&self.proc_file("status"), "VmHWM:")? as f64 / 1024.0)
+    }
+
+    /// Its resident heap and stacks.
+    pub fn anonymous_mib(&self) -> Result<f64> {
+        Ok(number_after(&self.proc_file("status"), "RssAnon:")? as f64 / 1024.0)
+    }
+
+    /// What its main thread has used, which in modgate is that of the buses.
+    pub fn main_thread_cpu(&self) -> Result<Duration> {
+        Ok(Duration::from_nanos(number_after(&self.proc_file("schedstat"), "")?))
+    }
+
+    /// Gives modgate another `more` than it was started with, and waits until that is in force.
+    pub fn reload(&self, more: &str) -> Result<()> {
+        const DONE: &str = "reloaded the configuration";
+        let earlier = self.log()?.matches(DONE).count();
+        fs::write(self.folder.path().join(MODGATE_FILE), modgate(&self.buses, self.http) + more)?;
+        kill_process(Pid::from_child(&self.child), Signal::HUP)?;
+        self.await_log(DONE, earlier).map(drop)
+    }
+
+    /// Waits until its log has these words once more than `earlier` times, and gives the rest of that line.
+    pub fn await_log(&self, words: &str, earlier: usize) -> Result<String> {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while Instant::now() < deadline {
+            if let Some((rest, _)) = self.log()?.split(words).nth(earlier + 1).and_then(|rest| rest.split_once('\n')) {
+                return Ok(rest.to_owned());
+            }
+            sleep(Duration::from_millis(2));
+        }
+        Err(format!("it did not log {words:?} within a minute").into())
+    }
+
+    fn log(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.folder.path().join("log"))?)
+    }
+
+    fn proc_file(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
     }
 
     fn await_listener(&mut self) -> Result<()> {
         let deadline = Instant::now() + Duration::from_secs(10);
         while TcpStream::connect(self.buses[0].address).is_err() {
             if self.child.try_wait()?.is_some() || Instant::now() > deadline {
-                return Err(format!("it did not start: {}", fs::read_to_string(self.folder.path().join("log"))?).into());
+                return Err(format!("it did not start: {}", self.log()?).into());
             }
             sleep(Duration::from_millis(20));
         }

@@ -1,9 +1,11 @@
 //! Measures the built daemon, and any peers that it is given, on simulated lines. docs/performance.md has the method.
 
 mod ceiling;
+mod floods;
 mod gateway;
 mod load;
 mod plot;
+mod reloads;
 mod report;
 mod rows;
 mod scenarios;

@@ -1,8 +1,9 @@
 //! What is measured, and what modgate must reach.
 
-use crate::Result;
+use crate::floods::{self, Flood};
 use crate::gateway::Program;
 use crate::scenarios::{self, Measured};
+use crate::{Result, reloads};
 
 #[derive(Clone, Copy)]
 pub struct Row {
@@ -47,8 +48,10 @@ const fn ahead_of_mbusd(figure: Figure) -> Figure {
 
 /// What "flat" allows for the noise between two measurements.
 const FLAT: Option<f64> = Some(1.25);
+const FLOOD_ELSEWHERE: Figure =
+    Figure { must: None, ..higher_is_better("the same flood at another process", "%", 0.0) };
 
-pub const ROWS: [Row; 11] = [
+pub const ROWS: [Row; 17] = [
     Row {
         name: "wire-9600",
         participants: Participants::EachInTurn,
@@ -135,6 +138,57 @@ pub const ROWS: [Row; 11] = [
         participants: Participants::ModgateAlone,
         measure: |program| scenarios::growth(program, [(10, 8), (10, 247)]),
         figures: &[lower_is_better("CPU a request, 247 slaves over 8", "×", 2, FLAT)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "flood-noise",
+        participants: Participants::ModgateAlone,
+        measure: |program| floods::share_kept(program, Flood::Noise),
+        figures: &[higher_is_better("share left to a bus by 4.5 Mbit/s of noise", "%", 90.0), FLOOD_ELSEWHERE],
+        ceiling_at: None,
+    },
+    Row {
+        name: "flood-datagrams",
+        participants: Participants::ModgateAlone,
+        measure: |program| floods::share_kept(program, Flood::Datagrams),
+        figures: &[
+            higher_is_better("share left to a bus by datagrams of refused requests", "%", 90.0),
+            FLOOD_ELSEWHERE,
+        ],
+        ceiling_at: None,
+    },
+    Row {
+        name: "flood-pipelined",
+        participants: Participants::ModgateAlone,
+        measure: |program| floods::share_kept(program, Flood::Connections { at_once: 64 }),
+        figures: &[higher_is_better("share left to a bus by 250 connections, pipelined", "%", 90.0), FLOOD_ELSEWHERE],
+        ceiling_at: None,
+    },
+    Row {
+        name: "flood-single",
+        participants: Participants::ModgateAlone,
+        measure: |program| floods::share_kept(program, Flood::Connections { at_once: 1 }),
+        figures: &[
+            higher_is_better("share left to a bus by 250 connections, one at a time", "%", 90.0),
+            FLOOD_ELSEWHERE,
+        ],
+        ceiling_at: None,
+    },
+    Row {
+        name: "reload",
+        participants: Participants::ModgateAlone,
+        measure: reloads::growth,
+        figures: &[
+            lower_is_better("CPU of a reload, 1,000 buses over 100", "×", 1, Some(20.0)),
+            lower_is_better("with 1,000 buses, CPU on the buses' thread", " ms", 0, None),
+        ],
+        ceiling_at: None,
+    },
+    Row {
+        name: "reload-memory",
+        participants: Participants::ModgateAlone,
+        measure: reloads::memory,
+        figures: &[lower_is_better("memory after 25 reloads, over that at the start", "×", 2, Some(1.5))],
         ceiling_at: None,
     },
 ];

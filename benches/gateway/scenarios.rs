@@ -8,8 +8,8 @@ use crate::gateway::{Bus, Program};
 use crate::load::{Load, Read};
 
 pub const REGISTERS: u16 = 10;
-const BAUD: u32 = 19200;
-const FAST: u32 = 115_200;
+pub const BAUD: u32 = 19200;
+pub const FAST: u32 = 115_200;
 
 pub struct Measured {
     pub values: Vec<f64>,
@@ -17,7 +17,7 @@ pub struct Measured {
     pub cut_short: u64,
 }
 
-fn measured(load: &Load, values: &[f64]) -> Result<Measured> {
+pub fn measured(load: &Load, values: &[f64]) -> Result<Measured> {
     Ok(Measured { values: values.to_vec(), requests: load.requests, cut_short: load.cut_short })
 }
 
@@ -28,7 +28,7 @@ pub fn median(round: impl FnMut() -> Result<f64>) -> Result<f64> {
     Ok(rounds[2])
 }
 
-fn in_turn(slaves: usize) -> impl Fn(usize) -> Read {
+pub fn in_turn(slaves: usize) -> impl Fn(usize) -> Read {
     move |turn| Read::new(1 + turn % slaves, 0, REGISTERS)
 }
 
