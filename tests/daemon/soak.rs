@@ -11,13 +11,16 @@ use fastrand::Rng;
 
 use crate::setup::{Plant, serial_line};
 use crate::support::pdu::{BUSY, NO_PATH, NO_RESPONSE, exception, read, reply, request, write};
-use crate::support::{Client, Gateway, Line, Port, Sent};
+use crate::support::{Client, Gateway, Line, Port, Sent, modgate};
 
 const ROUND: Duration = Duration::from_secs(30);
 const CLIENTS: u16 = 6;
 /// Memory may grow by this much over the second half of the run. In the first,
 /// series appear and bounded tables fill as each slave shows each fault.
-const LARGEST_GROWTH_KIB: u64 = 128;
+const LARGEST_GROWTH_KIB: u64 = 64;
+/// glibc keeps freed blocks of each size for each thread. That cache is bounded, but fills so slowly that it would
+/// look like a leak, and hide one.
+const NO_THREAD_CACHE: &str = "glibc.malloc.tcache_count=0";
 
 struct Exchange {
     sent: Sent,
@@ -30,7 +33,8 @@ struct Exchange {
 fn every_answer_is_right_and_memory_and_descriptors_stay_flat() {
     let (port, mut line) = serial_line();
     let bus = "timeout = '100ms'\nlate_window = '1s'\nchar_timeout = '20ms'\nretries = 1\nturnaround = '1ms'";
-    let gateway = Gateway::start(&Plant::config(&port, "deadline = '2s'", bus));
+    let config = Plant::config(&port, "deadline = '2s'", bus);
+    let gateway = Gateway::start_with(&config, modgate().env("GLIBC_TUNABLES", NO_THREAD_CACHE));
     let address = gateway.address("plant");
     let mut tally = BTreeMap::new();
     let mut samples = Vec::new();
