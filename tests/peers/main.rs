@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod libmodbus;
 mod programs;
 mod serial;
 mod tls;

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 /// Whether the calling test can run. If a tool is missing it says so, and fails where `CI` is set.
 ///
-/// A tool is a program on the `PATH`, or `pymodbus`.
+/// A tool is a program on the `PATH`, a file given by its absolute path, or `pymodbus`.
 #[track_caller]
 #[must_use]
 pub fn present(tools: &[&str]) -> bool {
