@@ -188,7 +188,8 @@ fn targets(
             bus_table.reject("units", format!("{listener} would find units {units} here and on bus {other}; {fix}"));
         }
     }
-    targets
+    // A map that is made in one go has full nodes, and half the size.
+    targets.into_iter().collect()
 }
 
 /// A serial listener shares its line with other slaves. It must answer only its own units, or replies collide.

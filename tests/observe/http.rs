@@ -143,11 +143,10 @@ fn a_daemon_that_ran_out_of_descriptors_serves_again_without_spinning() {
 
 #[test]
 fn a_scrape_has_a_larger_send_buffer_than_a_modbus_connection() {
-    let gateway = Gateway::start(&format!(
-        "http.bind = '127.0.0.1:0'\nlistener.plant.bind = '127.0.0.1:0'\n[bus.line1]\n{}\n{}",
-        Port::new().setting(),
-        (1..=247).map(|address| format!("slave.{address}.name = 'meter'\n")).collect::<String>()
-    ));
+    let slaves: String = (1..=247).map(|address| format!("slave.{address}.name = 'meter'\n")).collect();
+    let buses: String = (1..=5).map(|bus| format!("[bus.line{bus}]\n{}\n{slaves}", Port::new().setting())).collect();
+    let listener = "listener.plant = { bind = '127.0.0.1:0', buses = 'line1' }";
+    let gateway = Gateway::start(&format!("http.bind = '127.0.0.1:0'\n{listener}\n{buses}"));
     // It reads nothing and has little room, so the scrape stays on the server's side.
     let client = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     client.set_recv_buffer_size(4096).unwrap();

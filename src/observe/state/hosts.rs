@@ -100,6 +100,10 @@ impl<K: Copy + Ord> HostTable<K> {
         entries.filter(move |entry| !entry.counts.is_empty(now))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Drops the entries whose window is empty.
     pub fn expire(&mut self, now: Instant) {
         self.0.retain(|_, activity| !activity.counts.is_empty(now));

@@ -47,7 +47,8 @@ impl ListenerState {
     /// Drops the evidence from under other routes, and the counts for buses that are gone.
     pub fn configure(&mut self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {
         let old = self.config.replace(listener.clone());
-        if old.is_some_and(|old| old.routes != listener.routes) {
+        // Routes are slow to compare, and this runs on the buses' thread.
+        if !self.unrouted.is_empty() && old.is_some_and(|old| old.routes != listener.routes) {
             self.unrouted = HostTable::default();
         }
         self.requests.retain(|name, _| name.is_empty() || bus_names.contains(&**name));
