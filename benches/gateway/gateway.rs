@@ -156,7 +156,8 @@ impl Gateway {
             }
             sleep(Duration::from_millis(2));
         }
-        Err(format!("it did not log {words:?} within a minute").into())
+        let log = self.log()?;
+        Err(format!("it did not log {words:?} within a minute; its last line is {:?}", log.lines().last()).into())
     }
 
     fn log(&self) -> Result<String> {

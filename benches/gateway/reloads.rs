@@ -51,12 +51,14 @@ fn start(program: &Program, buses: usize) -> Result<Gateway> {
 }
 
 /// All of `buses` but the first. Each reload changes the settings of each.
+///
+/// The listeners have an address of their own, where they cannot get a port that was set aside for the first bus or HTTP.
 fn missing_buses(buses: usize, reload: usize) -> String {
     let slaves: String = (1..=8).map(|address| format!("slave.{address}.name = 'meter'\n")).collect();
     let timeout = 500 + reload;
     let bus = |number| {
         format!(
-            "[listener.port{number}]\nbind = '127.0.0.1:0'\nbuses = ['line{number}']\n\
+            "[listener.port{number}]\nbind = '127.0.0.2:0'\nbuses = ['line{number}']\n\
              [bus.line{number}]\ndevice = 'missing{number}'\ntimeout = '{timeout}ms'\n{slaves}"
         )
     };
