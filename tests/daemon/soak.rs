@@ -19,8 +19,8 @@ const CLIENTS: u16 = 6;
 /// series appear and bounded tables fill as each slave shows each fault.
 const LARGEST_GROWTH_KIB: u64 = 64;
 /// glibc keeps freed blocks of each size for each thread. That cache is bounded, but fills so slowly that it would
-/// look like a leak, and hide one.
-const NO_THREAD_CACHE: &str = "glibc.malloc.tcache_count=0";
+/// look like a leak, and hide one. So would a further arena, the first time that two threads handle the port at once.
+const PLAIN_ALLOCATOR: &str = "glibc.malloc.tcache_count=0:glibc.malloc.arena_max=1";
 
 struct Exchange {
     sent: Sent,
@@ -34,7 +34,7 @@ fn every_answer_is_right_and_memory_and_descriptors_stay_flat() {
     let (port, mut line) = serial_line();
     let bus = "timeout = '100ms'\nlate_window = '1s'\nchar_timeout = '20ms'\nretries = 1\nturnaround = '1ms'";
     let config = Plant::config(&port, "deadline = '2s'", bus);
-    let gateway = Gateway::start_with(&config, modgate().env("GLIBC_TUNABLES", NO_THREAD_CACHE));
+    let gateway = Gateway::start_with(&config, modgate().env("GLIBC_TUNABLES", PLAIN_ALLOCATOR));
     let address = gateway.address("plant");
     let mut tally = BTreeMap::new();
     let mut samples = Vec::new();
