@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     for (traffic, silence) in &input.traffic {
         let bytes = traffic.bytes(framing);
         if !bytes.is_empty() {
-            server.handle_bytes(now, &bytes);
+            server.handle_bytes(now, now, &bytes);
             heard.extend(bytes);
             (last_heard, may_speak) = (now, true);
         }

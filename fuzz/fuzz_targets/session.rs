@@ -48,9 +48,10 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         access: Access { read_only: input.read_only, ..Access::default() },
     };
     let pipelining = input.pipelining && framing == Framing::Mbap;
+    let rerouted = Default::default();
     let mut run = Run {
         session: Session::new(client(1), framing, input.may_lose_replies),
-        policy: Policy { routes: &routes, deadline: Duration::from_secs(5), answer_within: None, pipelining, weight: 1 },
+        policy: Policy { routes: &routes, rerouted: &rerouted, deadline: Duration::from_secs(5), answer_within: None, pipelining, weight: 1 },
         now: Instant::now(),
         with_buses: Vec::new(),
         owed: HashMap::new(),
@@ -105,7 +106,7 @@ impl Run<'_> {
                     assert!((1..0x80).contains(&request.pdu[0]) && pdu::is_consistent(&request.pdu));
                     assert!(request.pdu.len() <= pdu::LONGEST, "too long for any bus");
                     assert!(!self.policy.routes.access.read_only || changes_nothing(&request.pdu));
-                    assert!(request.unit != Unit::BROADCAST || !pdu::is_read(&request.pdu));
+                    assert!(request.unit != Unit::BROADCAST || !changes_nothing(&request.pdu));
                     self.with_buses.push(request);
                     assert!(self.with_buses.len() <= 2 * 16, "more than 16 are open");
                 }

@@ -1,12 +1,15 @@
 //! The gateway's links, with what is under way on each polled in place of awaited.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::path::PathBuf;
 use std::pin::{Pin, pin};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::task::JoinHandle;
 
 use crate::config::Endpoint;
@@ -18,22 +21,31 @@ use crate::protocol::LineSettings;
 /// The UART's error counts are read at most this often while all is well.
 const UART_INTERVAL: Duration = Duration::from_secs(1);
 
+/// How long opening a port waits for its last owner in this process to close it.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(10);
+
 type Operation<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[derive(Default)]
 pub struct Links {
-    slots: HashMap<LinkId, Slot>,
+    slots: BTreeMap<LinkId, Slot>,
     closing: HashMap<LinkId, JoinHandle<()>>,
+    /// By device. A reload can give a port to a bus while a listener still has it, and the other way round.
+    owners: HashMap<PathBuf, Weak<Mutex<()>>>,
 }
 
 struct Slot {
     state: State,
     waker: Waker,
     uart_read: Instant,
+    ownership: Ownership,
 }
 
+/// Held from opening a port until it has closed.
+type Ownership = Option<OwnedMutexGuard<()>>;
+
 enum State {
-    Opening(Operation<Result<Link, OpenError>>),
+    Opening(Operation<(Result<Link, OpenError>, Ownership)>),
     Open(Box<Link>),
     /// The operation has the link meanwhile, and gives it back.
     Writing(Operation<(Box<Link>, io::Result<()>)>),
@@ -42,19 +54,29 @@ enum State {
 impl Links {
     pub fn open(&mut self, id: LinkId, endpoint: Endpoint, line: LineSettings, waker: Waker) {
         let closing = self.closing.remove(&id);
+        let owner = self.owner_of(&endpoint);
         let opening = async move {
             if let Some(closing) = closing {
                 closing.await.ok();
             }
-            Link::open(&endpoint, line).await
+            let ownership = match owner {
+                Some(owner) => tokio::time::timeout(LONGEST_HANDOVER, owner.lock_owned()).await.ok(),
+                None => None,
+            };
+            (Link::open(&endpoint, line).await, ownership)
         };
-        self.slots.insert(id, Slot { state: State::Opening(Box::pin(opening)), waker, uart_read: Instant::now() });
+        self.slots.insert(
+            id,
+            Slot { state: State::Opening(Box::pin(opening)), waker, uart_read: Instant::now(), ownership: None },
+        );
     }
 
     pub fn poll_open(&mut self, id: LinkId) -> Option<Result<String, String>> {
         let slot = self.slots.get_mut(&id)?;
         let State::Opening(opening) = &mut slot.state else { return None };
-        match poll(opening.as_mut(), &slot.waker)? {
+        let (opened, ownership) = poll(opening.as_mut(), &slot.waker)?;
+        slot.ownership = ownership;
+        match opened {
             Ok(link) => {
                 let description = link.to_string();
                 slot.state = State::Open(Box::new(link));
@@ -105,18 +127,36 @@ impl Links {
     }
 
     pub fn close(&mut self, id: LinkId) {
-        self.closing.retain(|_, closing| !closing.is_finished());
-        let closing = match self.slots.remove(&id).map(|slot| slot.state) {
-            Some(State::Open(link)) => tokio::spawn(link.close()),
-            Some(State::Writing(writing)) => tokio::spawn(async { writing.await.0.close().await }),
-            Some(State::Opening(_)) | None => return,
+        if self.closing.len() == self.closing.capacity() {
+            self.closing.retain(|_, closing| !closing.is_finished());
+        }
+        let Some(Slot { state, ownership, .. }) = self.slots.remove(&id) else { return };
+        let closing = async move {
+            match state {
+                State::Open(link) => link.close().await,
+                State::Writing(writing) => writing.await.0.close().await,
+                State::Opening(_) => {}
+            }
+            drop(ownership);
         };
-        self.closing.insert(id, closing);
+        self.closing.insert(id, tokio::spawn(closing));
     }
 
     /// For the daemon to wait for before it exits.
     pub fn take_closing(&mut self) -> Vec<JoinHandle<()>> {
         self.closing.drain().map(|(_, closing)| closing).collect()
+    }
+
+    /// `None` for a socket, and for a port that does not exist.
+    fn owner_of(&mut self, endpoint: &Endpoint) -> Option<Arc<Mutex<()>>> {
+        let Endpoint::Serial(port) = endpoint else { return None };
+        if self.owners.len() == self.owners.capacity() {
+            self.owners.retain(|_, owner| owner.strong_count() > 0);
+        }
+        let known = self.owners.entry(port.device.canonicalize().ok()?).or_default();
+        let owner = known.upgrade().unwrap_or_default();
+        *known = Arc::downgrade(&owner);
+        Some(owner)
     }
 }
 

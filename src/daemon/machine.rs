@@ -1,12 +1,14 @@
 //! The gateway's [`Io`] on this machine: its clock, ports and sockets. It decides nothing.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 
+use super::clock::{Reading, WallClock};
 use super::links::Links;
 use super::wakeups::Wakeups;
 use crate::config::Endpoint;
@@ -14,14 +16,15 @@ use crate::engine::{Event, Heard, Look};
 use crate::gateway::{
     BusId, BusReport, ConnectionId, Datagram, Io, LinkId, ListenerId, Report, StreamInput, StreamOutput, Task, UdpPeer,
 };
-use crate::link::{ClientStream, UdpListener};
+use crate::link::{ClientStream, ReceivedDatagram, UdpListener};
 use crate::observe::Reporter;
 use crate::protocol::LineSettings;
 
 pub struct Machine {
     pub links: Links,
-    connections: HashMap<ConnectionId, Watched<ClientStream>>,
-    udp_sockets: HashMap<ListenerId, Watched<Arc<UdpListener>>>,
+    connections: BTreeMap<ConnectionId, Watched<ClientStream>>,
+    udp_sockets: BTreeMap<ListenerId, Watched<Arc<UdpListener>>>,
+    clock: WallClock,
     reporter: Reporter,
     wakeups: Arc<Wakeups>,
 }
@@ -34,7 +37,14 @@ struct Watched<S> {
 
 impl Machine {
     pub fn new(reporter: Reporter, wakeups: Arc<Wakeups>) -> Self {
-        Self { links: Links::default(), connections: HashMap::new(), udp_sockets: HashMap::new(), reporter, wakeups }
+        Self {
+            links: Links::default(),
+            connections: BTreeMap::new(),
+            udp_sockets: BTreeMap::new(),
+            clock: WallClock::new(Reading::now()),
+            reporter,
+            wakeups,
+        }
     }
 
     pub fn add_connection(&mut self, id: ConnectionId, socket: ClientStream) {
@@ -48,6 +58,10 @@ impl Machine {
     fn connection(&mut self, id: ConnectionId) -> Option<(&mut ClientStream, Context<'_>)> {
         let Watched { socket, waker } = self.connections.get_mut(&id)?;
         Some((socket, Context::from_waker(waker)))
+    }
+
+    fn arrival(&mut self, received: Option<SystemTime>) -> Option<Instant> {
+        self.clock.arrival(Reading::now(), received?)
     }
 
     fn count_uart_errors(&mut self, now: Instant, bus: BusId, heard: &Heard) {
@@ -70,6 +84,10 @@ impl Io for Machine {
             self.count_uart_errors(now, bus, what);
         }
         self.reporter.record(now, report);
+    }
+
+    fn resolve(&mut self, device: &Path) -> Option<PathBuf> {
+        device.canonicalize().ok()
     }
 
     fn open_link(&mut self, link: LinkId, endpoint: &Endpoint, line: LineSettings) {
@@ -105,19 +123,30 @@ impl Io for Machine {
         match stream.poll_read(&mut context, buffer, look == Look::Now) {
             Poll::Pending => StreamInput::Nothing,
             Poll::Ready(Ok(0)) => StreamInput::End,
-            Poll::Ready(Ok(count)) => StreamInput::Bytes(count),
+            Poll::Ready(Ok(count)) => {
+                let received = stream.received();
+                StreamInput::Bytes { count, arrived: self.arrival(received) }
+            }
             Poll::Ready(Err(_)) => StreamInput::Broken,
         }
     }
 
-    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool) -> StreamInput {
+    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool, look: Look) -> StreamInput {
         let Some((stream, mut context)) = self.connection(connection) else { return StreamInput::Broken };
         let news = if has_ended {
             stream.poll_reset(&mut context).map(|()| StreamInput::Broken)
         } else {
             stream.poll_end(&mut context).map(|ended| ended.map_or(StreamInput::Broken, |()| StreamInput::End))
         };
-        if let Poll::Ready(input) = news { input } else { StreamInput::Nothing }
+        match news {
+            Poll::Ready(input) => input,
+            Poll::Pending if look == Look::IfSignalled => StreamInput::Nothing,
+            Poll::Pending => match stream.has_ended() {
+                Ok(true) if !has_ended => StreamInput::End,
+                Ok(_) => StreamInput::Nothing,
+                Err(_) => StreamInput::Broken,
+            },
+        }
     }
 
     fn write_connection(&mut self, connection: ConnectionId, bytes: &[u8]) -> StreamOutput {
@@ -135,13 +164,24 @@ impl Io for Machine {
         }
     }
 
-    fn receive_datagram(&mut self, listener: ListenerId, buffer: &mut [u8]) -> Result<Option<Datagram>, String> {
+    fn receive_datagram(
+        &mut self,
+        listener: ListenerId,
+        buffer: &mut [u8],
+        look: Look,
+    ) -> Result<Option<Datagram>, String> {
         let Some(Watched { socket, waker }) = self.udp_sockets.get(&listener) else { return Ok(None) };
-        match socket.poll_receive(&mut Context::from_waker(waker), buffer) {
+        let datagram = match socket.poll_receive(&mut Context::from_waker(waker), buffer) {
+            Poll::Pending if look == Look::Now => socket.try_receive(buffer),
             Poll::Pending => Ok(None),
-            Poll::Ready(Ok((size, peer))) => Ok(Some(Datagram { size, peer })),
-            Poll::Ready(Err(error)) => Err(error.to_string()),
-        }
+            Poll::Ready(datagram) => datagram.map(Some),
+        };
+        let datagram = datagram.map_err(|error| error.to_string())?;
+        Ok(datagram.map(|ReceivedDatagram { size, peer, received }| Datagram {
+            size,
+            peer,
+            arrived: self.arrival(received),
+        }))
     }
 
     fn send_datagram(&mut self, listener: ListenerId, peer: UdpPeer, datagram: &[u8]) {

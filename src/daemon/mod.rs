@@ -1,6 +1,7 @@
 //! The running gateway: it carries bytes and time to `gateway`, binds sockets, and obeys signals.
 
 mod accept;
+mod clock;
 mod error;
 mod event_loop;
 mod handshakes;

@@ -1,9 +1,24 @@
 //! Which tasks want a turn, and when. It holds each task at most once in a queue and once among the timers.
+//!
+//! Work that needs no wire has no wire to slow it down, so it must not come before work that does. A client that is
+//! answered from the cache waits behind the others. Refusals and noise get a fixed share of the thread's time.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
-use std::time::Instant;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
 
 use super::ids::Task;
+
+/// All tasks together may waste one part in this many of the thread's time.
+const SHARED_ALLOWANCE: u32 = 30;
+/// Each task has an allowance of its own besides, within which it is not held back with those that waste more. It is
+/// an equal part of as much again, among at least this many.
+const FEWEST_PARTS: usize = 32;
+/// How far ahead the shared allowance may be used: 10 ms of work.
+const SHARED_BURST: Duration = Duration::from_millis(300);
+/// For how long a task saves up its own allowance, and stays held back after it has overdrawn it.
+const OWN_MEMORY: Duration = Duration::from_secs(2);
+/// A turn that seems to have taken longer was interrupted.
+const LONGEST_TURN: Duration = Duration::from_millis(10);
 
 /// How a task's turn ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,27 +30,51 @@ pub(super) enum Turn {
     Ended,
 }
 
+/// What became of a task's latest work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Work {
+    #[default]
+    Wire,
+    Cached,
+    /// A refusal, a repeat, or bytes that are no request.
+    Wasted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Queue {
+    /// Buses and serial listeners, whose silences are timed.
+    Links,
+    Clients,
+    /// Clients that have just had a turn, or need no wire.
+    Background,
+    /// Tasks that have overdrawn their own allowance.
+    HeldBack,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Agenda {
-    entries: HashMap<Task, Entry>,
+    entries: BTreeMap<Task, Entry>,
     timers: BTreeSet<(Instant, Task)>,
-    links: VecDeque<Task>,
-    clients: VecDeque<Task>,
+    queues: [VecDeque<Task>; 4],
+    /// The shared allowance is used up until then.
+    paid_until: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
 struct Entry {
     is_queued: bool,
     timer: Option<Instant>,
+    is_background: bool,
+    is_held_back: bool,
+    /// Its current or next turn is charged.
+    has_wasted: bool,
+    /// Its own allowance is used up until then.
+    paid_until: Option<Instant>,
 }
 
 impl Agenda {
     pub fn wake(&mut self, task: Task) {
-        let entry = self.entries.entry(task).or_default();
-        if !std::mem::replace(&mut entry.is_queued, true) {
-            let queue = if matches!(task, Task::Link(_)) { &mut self.links } else { &mut self.clients };
-            queue.push_back(task);
-        }
+        self.enqueue(task, false);
     }
 
     pub fn wake_due(&mut self, now: Instant) {
@@ -45,25 +84,34 @@ impl Agenda {
         }
     }
 
-    /// How many buses and serial listeners want a turn.
-    pub fn links_waiting(&self) -> usize {
-        self.links.len()
+    pub fn note(&mut self, task: Task, work: Work) {
+        let entry = self.entries.entry(task).or_default();
+        entry.is_background = work == Work::Cached;
+        entry.has_wasted |= work == Work::Wasted;
     }
 
-    pub fn next_link(&mut self) -> Option<Task> {
-        let task = self.links.pop_front()?;
-        Some(self.dequeued(task))
+    pub fn is_held_back(&self, task: Task) -> bool {
+        self.entries.get(&task).is_some_and(|entry| entry.is_held_back)
     }
 
-    pub fn next_client(&mut self) -> Option<Task> {
-        let task = self.clients.pop_front()?;
-        Some(self.dequeued(task))
+    pub fn len(&self, queue: Queue) -> usize {
+        self.queues[queue as usize].len()
     }
 
-    pub fn end_turn(&mut self, task: Task, turn: Turn) {
+    pub fn next(&mut self, now: Instant, queue: Queue) -> Option<Task> {
+        if queue == Queue::HeldBack && self.released_at().is_some_and(|at| now < at) {
+            return None;
+        }
+        let task = self.queues[queue as usize].pop_front()?;
+        self.entries.entry(task).or_default().is_queued = false;
+        Some(task)
+    }
+
+    pub fn end_turn(&mut self, task: Task, turn: Turn, began: Instant, now: Instant) {
+        self.charge(task, began, now);
         match turn {
             Turn::Sleep(until) => self.set_timer(task, until),
-            Turn::Again => self.wake(task),
+            Turn::Again => self.enqueue(task, true),
             Turn::Ended => {
                 self.set_timer(task, None);
                 self.entries.remove(&task);
@@ -72,16 +120,49 @@ impl Agenda {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.links.is_empty() || !self.clients.is_empty()
+        [Queue::Links, Queue::Clients, Queue::Background].iter().any(|queue| self.len(*queue) > 0)
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.timers.first().map(|(at, _)| *at)
+        let released = self.released_at().filter(|_| self.len(Queue::HeldBack) > 0);
+        self.timers.first().map(|(at, _)| *at).into_iter().chain(released).min()
     }
 
-    fn dequeued(&mut self, task: Task) -> Task {
-        self.entries.entry(task).or_default().is_queued = false;
-        task
+    /// When a task that is held back may have its next turn.
+    fn released_at(&self) -> Option<Instant> {
+        self.paid_until.map(|until| until.checked_sub(SHARED_BURST).unwrap_or(until))
+    }
+
+    fn charge(&mut self, task: Task, began: Instant, now: Instant) {
+        let own_allowance = SHARED_ALLOWANCE.saturating_mul(self.entries.len().max(FEWEST_PARTS) as u32);
+        let entry = self.entries.entry(task).or_default();
+        let saved_since = now.checked_sub(OWN_MEMORY).unwrap_or(now);
+        // A new task has saved up nothing, so connecting anew is no way round the allowance.
+        let paid_until = entry.paid_until.get_or_insert(now);
+        if std::mem::take(&mut entry.has_wasted) {
+            let took = now.saturating_duration_since(began).min(LONGEST_TURN);
+            *paid_until = (saved_since.max(*paid_until) + took * own_allowance).min(now + OWN_MEMORY);
+            if *paid_until > now {
+                let owed = self.paid_until.map_or(now, |until| until.max(now)) + took * SHARED_ALLOWANCE;
+                // The first turns of many newcomers must not shut out the others for long.
+                self.paid_until = Some(owed.min(now + SHARED_BURST + LONGEST_TURN * SHARED_ALLOWANCE));
+            }
+        }
+        entry.is_held_back = *paid_until > now;
+    }
+
+    fn enqueue(&mut self, task: Task, has_had_turn: bool) {
+        let entry = self.entries.entry(task).or_default();
+        if std::mem::replace(&mut entry.is_queued, true) {
+            return;
+        }
+        let queue = match task {
+            _ if entry.is_held_back => Queue::HeldBack,
+            Task::Link(_) => Queue::Links,
+            _ if has_had_turn || entry.is_background => Queue::Background,
+            _ => Queue::Clients,
+        };
+        self.queues[queue as usize].push_back(task);
     }
 
     fn set_timer(&mut self, task: Task, at: Option<Instant>) {

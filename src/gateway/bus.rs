@@ -1,6 +1,7 @@
 //! One bus of the gateway: its engine, its link, and the settings that wait for a transaction to end.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::agenda::Turn;
@@ -9,11 +10,20 @@ use super::io::Io;
 use super::link::{LinkIo, ManagedLink};
 use super::report::{BusReport, LinkReport, Report};
 use crate::config;
-use crate::engine::{self, AttemptEnd, Bus, BusIo, Event, Finished, Look, Loss, Received, Sending, Transmit};
+use crate::engine::{self, AttemptEnd, Bus, BusIo, Event, Finished, Heard, Look, Loss, Received, Sending, Transmit};
+
+/// How long a bus that ends waits for its missing replies, which its port's next owner would take for its own.
+const LONGEST_SETTLING: Duration = Duration::from_secs(5);
+/// How often it looks meanwhile whether the last byte has left.
+const UNSENT_INTERVAL: Duration = Duration::from_millis(10);
+/// A turn in which this many bytes were no reply of ours has met a flood. No slave's frame is as long.
+const FLOOD_SIZE: usize = 600;
 
 #[derive(Debug)]
 pub(super) struct ManagedBus {
     pub engine: Bus,
+    /// Where its path led at the last reload.
+    pub device: Option<PathBuf>,
     id: BusId,
     link: ManagedLink,
     /// The newest. The engine and the link get it between transactions.
@@ -21,6 +31,8 @@ pub(super) struct ManagedBus {
     is_config_pending: bool,
     /// It ends once it has served what it has queued.
     is_ending: bool,
+    /// It waits no longer than this for the line to settle.
+    ends_by: Option<Instant>,
     delivery: DeliveryCheck,
     reported_depth: usize,
 }
@@ -41,7 +53,20 @@ struct Surroundings<'a> {
     config: &'a config::Bus,
     is_config_pending: &'a mut bool,
     delivery: &'a mut DeliveryCheck,
-    finished: &'a mut VecDeque<Finished>,
+    outcome: &'a mut BusOutcome,
+}
+
+/// What a turn leaves for the gateway to deal with.
+#[derive(Debug, Default)]
+pub(super) struct BusOutcome {
+    pub finished: VecDeque<Finished>,
+    stray_bytes: usize,
+}
+
+impl BusOutcome {
+    pub fn was_flooded(&self) -> bool {
+        self.stray_bytes >= FLOOD_SIZE
+    }
 }
 
 struct Owner<'a> {
@@ -58,7 +83,9 @@ impl ManagedBus {
             link: ManagedLink::new(now, LinkId::Bus(id), config.endpoint.clone(), config.settings.defaults.line),
             config: config.clone(),
             is_config_pending: false,
+            device: None,
             is_ending: false,
+            ends_by: None,
             delivery: DeliveryCheck::None,
             reported_depth: 0,
         };
@@ -75,35 +102,43 @@ impl ManagedBus {
     }
 
     pub fn configure(&mut self, io: &mut dyn Io, config: &config::Bus) {
-        if *config == self.config {
+        let was_retired = std::mem::take(&mut self.is_ending);
+        self.ends_by = None;
+        if *config == self.config && !was_retired {
             return;
         }
-        let is_renamed = config.name != self.config.name;
+        let is_renamed = was_retired || config.name != self.config.name;
         self.config = config.clone();
         self.is_config_pending = true;
         if is_renamed {
             self.introduce(io);
         }
-        if !self.engine.is_mid_transaction() {
+        if !self.engine.is_mid_transaction() && !self.link.is_sending() {
             self.is_config_pending = false;
             apply(io, &mut self.engine, &mut self.link, config);
         }
     }
 
-    pub fn retire(&mut self) {
+    pub fn is_ending(&self) -> bool {
+        self.is_ending
+    }
+
+    pub fn retire(&mut self, io: &mut dyn Io) {
         self.is_ending = true;
+        Owner { id: self.id, io }.tell(BusReport::Retired);
     }
 
     pub fn stop(&mut self, now: Instant) {
         self.is_ending = true;
+        self.ends_by = Some(now + LONGEST_SETTLING);
         self.engine.handle_stop(now);
     }
 
-    /// The requests that end are added to `finished`.
-    pub fn turn(&mut self, io: &mut dyn Io, finished: &mut VecDeque<Finished>) -> Turn {
+    pub fn turn(&mut self, io: &mut dyn Io, outcome: &mut BusOutcome) -> Turn {
+        outcome.stray_bytes = 0;
         let Self { engine, id, link, config, is_config_pending, delivery, .. } = self;
         let owner = Owner { id: *id, io };
-        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, finished };
+        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, outcome };
         let has_more = surroundings.step(engine);
         let mut owner = Owner { id: self.id, io };
         if self.engine.queue_depth() != self.reported_depth {
@@ -113,16 +148,29 @@ impl ManagedBus {
         if self.link.is_sending() {
             return Turn::Sleep(None);
         }
+        let mut settles_at = None;
         if self.is_ending && self.engine.queue_depth() == 0 && !self.engine.is_mid_transaction() {
-            self.link.close(owner.io);
-            owner.tell(BusReport::Ended);
-            return Turn::Ended;
+            settles_at = self.settles_at(owner.io);
+            if settles_at.is_none() {
+                self.link.close(owner.io);
+                owner.tell(BusReport::Ended);
+                return Turn::Ended;
+            }
         }
         if has_more {
             return Turn::Again;
         }
         let check = if let DeliveryCheck::At(at) = self.delivery { Some(at) } else { None };
-        Turn::Sleep([self.engine.next_wake(), self.link.next_wake(), check].into_iter().flatten().min())
+        Turn::Sleep([self.engine.next_wake(), self.link.next_wake(), check, settles_at].into_iter().flatten().min())
+    }
+
+    /// Of a bus that has nothing left to send: when to look again whether it can end. `None` if it can now.
+    fn settles_at(&mut self, io: &mut dyn Io) -> Option<Instant> {
+        let now = io.now();
+        let ends_by = *self.ends_by.get_or_insert(now + LONGEST_SETTLING);
+        let settles_at = self.engine.settles_at().filter(|at| *at > now);
+        let settles_at = settles_at.or_else(|| self.link.has_unsent(io).then(|| now + UNSENT_INTERVAL))?;
+        (now < ends_by).then(|| settles_at.min(ends_by))
     }
 
     fn introduce(&self, io: &mut dyn Io) {
@@ -191,7 +239,9 @@ impl BusIo for Surroundings<'_> {
     fn publish(&mut self, now: Instant, event: Event) {
         self.owner.io.report(now, Report::Bus(self.owner.id, BusReport::Event(&event)));
         match event {
-            Event::Finished(finished) => self.finished.push_back(finished),
+            Event::Finished(finished) => self.outcome.finished.push_back(finished),
+            Event::Heard { what: Heard::Reply { .. } | Heard::Echo, .. } => {}
+            Event::Heard { raw, .. } => self.outcome.stray_bytes += raw.len(),
             Event::Sent(sent) if sent.is_broadcast => *self.delivery = DeliveryCheck::AfterBroadcast,
             Event::Sent(_) => *self.delivery = DeliveryCheck::None,
             Event::AttemptEnded(ended) if matches!(ended.end, AttemptEnd::Answered { .. }) => self.link.note_answer(),

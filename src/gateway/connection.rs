@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use super::agenda::Turn;
 use super::context::Context;
 use super::ids::ConnectionId;
-use super::io::{StreamInput, StreamOutput};
+use super::io::StreamInput;
 use super::receive_buffer::{self, ReceiveBuffer};
 use super::report::ListenerReport;
+use super::send_buffer::SendBuffer;
 use super::session::SessionDriver;
 use crate::engine::eviction::Activity;
 use crate::engine::{CloseReason, Finished, Look, Session};
-use crate::protocol::{Decoded, Frame, Framing};
+use crate::protocol::Decoded;
 
 /// A client that closes within this of its last request has half-closed, as netcat does, and waits for replies.
 const HALF_CLOSE: Duration = Duration::from_millis(100);
@@ -20,6 +21,10 @@ const HALF_CLOSE: Duration = Duration::from_millis(100);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The bytes that are dealt with before the buses and the other clients get a turn.
 const TURN_SIZE: usize = 256;
+/// How long past `idle_timeout` a request that has begun may take.
+const IDLE_GRACE: Duration = Duration::from_millis(500);
+/// More than a socket holds. After a pause, no more than this is taken to have come during it.
+const SOCKET_SIZE: usize = 64 * 1024;
 
 #[derive(Debug)]
 pub(super) struct Connection {
@@ -27,12 +32,22 @@ pub(super) struct Connection {
     session: SessionDriver,
     activity: Activity,
     input: ReceiveBuffer,
-    output: Output,
+    output: SendBuffer,
     peer: Peer,
     /// What the next read brings may have come at any time since then.
     unread_since: Option<Instant>,
+    backlog: Option<Backlog>,
+    /// It closed its side so long after its last request that it waits for no reply.
+    has_given_up: bool,
     /// No further request is taken, and it ends once the open ones have been answered.
     closing: Option<CloseReason>,
+}
+
+/// What the socket holds after a pause.
+#[derive(Clone, Copy, Debug)]
+struct Backlog {
+    since: Instant,
+    most_bytes: usize,
 }
 
 /// How far the client has got with closing its side.
@@ -42,14 +57,6 @@ enum Peer {
     /// There may be more to read.
     Closed,
     ReadToEnd,
-}
-
-/// It is bounded by the requests that a session holds, since none is taken while the client leaves replies unread.
-#[derive(Debug)]
-struct Output {
-    framing: Framing,
-    bytes: Vec<u8>,
-    is_blocked: bool,
 }
 
 /// Why no further request was taken.
@@ -69,9 +76,11 @@ impl Connection {
             activity: Activity::new(now, session.id(), address.ip()),
             session,
             input: ReceiveBuffer::new(now, framing),
-            output: Output { framing, bytes: Vec::new(), is_blocked: false },
+            output: SendBuffer::new(framing),
             peer: Peer::Open,
             unread_since: None,
+            backlog: None,
+            has_given_up: false,
             closing: None,
         }
     }
@@ -93,9 +102,25 @@ impl Connection {
         self.closing = self.closing.or(Some(reason));
     }
 
+    pub fn handle_pause(&mut self, start: Instant) {
+        let since = self.backlog.map_or(start, |earlier| earlier.since);
+        self.backlog = Some(Backlog { since, most_bytes: SOCKET_SIZE });
+    }
+
+    /// The last look at a connection that is about to be closed as unused. Returns whether a request has come.
+    pub fn has_news(&mut self, cx: &mut Context<'_>) -> bool {
+        let is_unread = self.input.is_empty() && self.peer == Peer::Open && !self.output.is_blocked();
+        let has_news = is_unread && matches!(self.read(cx, Look::Now), StreamInput::Bytes { .. });
+        if has_news {
+            self.activity.note_use(cx.now(), true);
+        }
+        has_news
+    }
+
     pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) {
-        self.session.handle_finished(cx, finished, |reply| self.output.push(&reply));
-        self.note_use(cx.now());
+        let now = cx.now();
+        self.session.handle_finished(cx, finished, |reply| self.output.push(now, reply));
+        self.note_use(now);
     }
 
     pub fn turn(&mut self, cx: &mut Context<'_>) -> Turn {
@@ -111,111 +136,159 @@ impl Connection {
         if !cx.setup.config.allow.contains(self.activity.host) {
             return Err(CloseReason::Reload);
         }
-        self.flush(cx)?;
+        self.output.flush(cx.io, self.id)?;
+        // After a pause, whether the client is still there must be known before its requests are taken.
+        let is_timer_due = self.next_timer(cx).is_some_and(|at| at <= cx.now());
+        if self.backlog.is_some() || is_timer_due {
+            while self.receive(cx, Look::Now)? {}
+        }
         let mut budget = TURN_SIZE;
         loop {
             let stop = self.take_requests(cx, &mut budget);
-            self.flush(cx)?;
+            if self.has_given_up {
+                return Err(CloseReason::Client);
+            }
+            if self.look_before_replying(cx, stop)? {
+                continue;
+            }
+            self.output.flush(cx.io, self.id)?;
             let is_exhausted = stop == Stop::NeedsBytes && self.peer == Peer::ReadToEnd;
             let ending = self.closing.or(is_exhausted.then_some(CloseReason::Client));
-            if let Some(reason) = ending.filter(|_| !self.session.has_open_requests() && !self.output.is_blocked) {
+            if let Some(reason) = ending.filter(|_| !self.session.has_open_requests() && !self.output.is_blocked()) {
                 return Err(reason);
             }
             if stop == Stop::TurnIsOver {
+                self.unread_since.get_or_insert(cx.now());
                 return Ok(Turn::Again);
             }
-            if !self.receive(cx)? {
-                return self.sleep(cx, stop);
+            if !self.receive(cx, Look::IfSignalled)? {
+                return self.sleep(cx, is_timer_due);
             }
         }
     }
 
+    /// Of a client that has given up, all is taken at once, since its broadcasts are still sent.
     fn take_requests(&mut self, cx: &mut Context<'_>, budget: &mut usize) -> Stop {
-        while !self.output.is_blocked && self.closing.is_none() && self.session.has_room() {
-            if *budget == 0 {
+        while !self.output.is_blocked() && self.closing.is_none() && self.session.has_room() {
+            if *budget == 0 && !self.has_given_up {
                 return Stop::TurnIsOver;
             }
-            let Some((item, arrived)) = self.input.next(cx.now(), self.peer == Peer::ReadToEnd) else {
+            let now = cx.now();
+            let Some((item, arrived)) = self.input.next(now, self.peer == Peer::ReadToEnd) else {
+                // The bytes that spared it from eviction may have been no request.
+                self.activity.has_open_requests = self.session.has_open_requests();
                 return Stop::NeedsBytes;
             };
             *budget = budget.saturating_sub(item.raw().len());
-            if let Decoded::Frame { frame, .. } = item {
-                self.session.handle_frame(cx, arrived, frame, |reply| self.output.push(&reply));
-                self.note_use(cx.now());
-            } else {
-                cx.tell(ListenerReport::NotARequest(self.activity.host, item.raw()));
-                self.closing = matches!(item, Decoded::OutOfStep(_)).then_some(CloseReason::Protocol);
+            match item {
+                Decoded::Frame { frame, .. } if self.output.answers(now, &frame) => cx.tell(ListenerReport::Repeated),
+                Decoded::Frame { frame, .. } => {
+                    self.session.handle_frame(cx, arrived, frame, |reply| self.output.push(now, reply));
+                    self.note_use(now);
+                }
+                Decoded::OutOfStep(raw) => {
+                    cx.tell(ListenerReport::NotARequest(self.activity.host, &raw));
+                    self.closing = Some(CloseReason::Protocol);
+                }
+                noise => {
+                    cx.tell(ListenerReport::NotARequest(self.activity.host, noise.raw()));
+                    self.output.note_noise(noise.raw());
+                }
             }
         }
         Stop::HeldBack
     }
 
-    fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), CloseReason> {
-        if self.output.bytes.is_empty() && !self.output.is_blocked {
-            return Ok(());
+    /// Lets a held reply go if the client has not begun another request. Returns whether that look found any news.
+    fn look_before_replying(&mut self, cx: &mut Context<'_>, stop: Stop) -> Result<bool, CloseReason> {
+        if !self.output.awaits_last_look() || stop == Stop::TurnIsOver || self.input.has_begun_request() {
+            return Ok(false);
         }
-        let written = cx.io.write_connection(self.id, &self.output.bytes);
-        self.output.bytes.clear();
-        self.output.is_blocked = written == StreamOutput::Blocked;
-        if written == StreamOutput::Broken { Err(CloseReason::Error) } else { Ok(()) }
+        if self.peer != Peer::ReadToEnd {
+            match self.read(cx, Look::Now) {
+                StreamInput::Bytes { .. } => return Ok(true),
+                StreamInput::Broken => return Err(CloseReason::Error),
+                StreamInput::End => self.handle_end(cx, Peer::ReadToEnd),
+                StreamInput::Nothing => {}
+            }
+        }
+        self.output.release();
+        Ok(false)
     }
 
     /// Reads, or else watches for the client to leave. Returns whether there was any news.
-    fn receive(&mut self, cx: &mut Context<'_>) -> Result<bool, CloseReason> {
+    fn receive(&mut self, cx: &mut Context<'_>, look: Look) -> Result<bool, CloseReason> {
         let may_read = self.closing.is_none() && self.input.has_room() && self.peer != Peer::ReadToEnd;
-        let (input, at_end) = if may_read && !self.output.is_blocked {
-            (self.read(cx), Peer::ReadToEnd)
+        let (input, at_end) = if may_read && !self.output.is_blocked() {
+            (self.read(cx, look), Peer::ReadToEnd)
         } else {
             self.unread_since.get_or_insert(cx.now());
-            if self.output.is_blocked {
-                return Ok(false);
-            }
-            (cx.io.watch_connection(self.id, self.peer != Peer::Open), Peer::Closed)
+            (cx.io.watch_connection(self.id, self.peer != Peer::Open, look), Peer::Closed)
         };
         match input {
-            StreamInput::Nothing => Ok(false),
-            StreamInput::Bytes(_) => Ok(true),
-            StreamInput::Broken => Err(CloseReason::Error),
-            StreamInput::End => {
-                let was_open = std::mem::replace(&mut self.peer, at_end) == Peer::Open;
-                let has_given_up = cx.now() > self.input.last_request() + HALF_CLOSE;
-                if was_open && has_given_up && self.session.has_open_requests() {
-                    return Err(CloseReason::Client);
-                }
-                Ok(true)
-            }
+            StreamInput::Nothing => return Ok(false),
+            StreamInput::Broken => return Err(CloseReason::Error),
+            StreamInput::Bytes { .. } => {}
+            StreamInput::End => self.handle_end(cx, at_end),
         }
+        Ok(true)
     }
 
-    fn read(&mut self, cx: &mut Context<'_>) -> StreamInput {
+    fn handle_end(&mut self, cx: &Context<'_>, peer: Peer) {
+        if std::mem::replace(&mut self.peer, peer) != Peer::Open {
+            return;
+        }
+        // The time of the newest segment may be that of the end, and says nothing about the requests before it.
+        if let Some(backlog) = self.backlog {
+            self.input.backdate(backlog.since);
+        }
+        let has_requests = self.session.has_open_requests() || (self.backlog.is_some() && !self.input.is_empty());
+        self.has_given_up = has_requests && cx.now() > self.input.last_request() + HALF_CLOSE;
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>, look: Look) -> StreamInput {
         let mut buffer = [0; receive_buffer::CAPACITY];
         let unread_since = self.unread_since.take();
-        let input = cx.io.read_connection(self.id, &mut buffer, Look::IfSignalled);
-        if let StreamInput::Bytes(count) = input {
-            let now = cx.now();
-            self.input.push(now, unread_since.unwrap_or(now), &buffer[..count]);
+        let look = if self.backlog.is_some() { Look::Now } else { look };
+        let input = cx.io.read_connection(self.id, &mut buffer, look);
+        match input {
+            StreamInput::Bytes { count, arrived } => {
+                let now = cx.now();
+                let oldest = unread_since.into_iter().chain(self.backlog.map(|backlog| backlog.since)).min();
+                let newest = arrived.filter(|_| count < buffer.len() || oldest.is_none()).or(oldest).unwrap_or(now);
+                self.input.push_dated(now, oldest.unwrap_or(newest), newest, &buffer[..count]);
+                self.backlog = self.backlog.and_then(|backlog| {
+                    Some(Backlog { most_bytes: backlog.most_bytes.checked_sub(count)?, ..backlog })
+                });
+            }
+            StreamInput::Nothing => self.backlog = None,
+            StreamInput::End | StreamInput::Broken => {}
         }
         input
     }
 
-    fn sleep(&self, cx: &Context<'_>, stop: Stop) -> Result<Turn, CloseReason> {
-        let patience = if self.closing.is_some() { Some(DRAIN_TIMEOUT) } else { cx.setup.config.idle_timeout };
-        let gives_up = patience.filter(|_| !self.session.has_open_requests());
-        let gives_up = gives_up.map(|patience| self.activity.last_used() + patience);
-        if gives_up.is_some_and(|at| at <= cx.now()) {
+    /// `has_looked` says that the kernel was asked for bytes after the timer had ended.
+    fn sleep(&self, cx: &Context<'_>, has_looked: bool) -> Result<Turn, CloseReason> {
+        if has_looked && self.idle_at(cx).is_some_and(|at| at <= cx.now()) {
             return Err(self.closing.unwrap_or(CloseReason::Idle));
         }
-        let silence = self.input.silent_at().filter(|_| stop == Stop::NeedsBytes);
-        Ok(Turn::Sleep(gives_up.into_iter().chain(silence).min()))
+        Ok(Turn::Sleep(self.next_timer(cx)))
+    }
+
+    fn next_timer(&self, cx: &Context<'_>) -> Option<Instant> {
+        let is_taking = !self.output.is_blocked() && self.closing.is_none() && self.session.has_room();
+        self.idle_at(cx).into_iter().chain(self.input.silent_at().filter(|_| is_taking)).min()
+    }
+
+    /// When it will have been unused for too long.
+    fn idle_at(&self, cx: &Context<'_>) -> Option<Instant> {
+        let patience = if self.closing.is_some() { Some(DRAIN_TIMEOUT) } else { cx.setup.config.idle_timeout };
+        let idle_at = self.activity.last_used() + patience.filter(|_| !self.session.has_open_requests())?;
+        let is_arriving = !self.input.is_empty() && self.closing.is_none();
+        Some(if is_arriving { idle_at.max(self.input.last_read().min(idle_at) + IDLE_GRACE) } else { idle_at })
     }
 
     fn note_use(&mut self, now: Instant) {
         self.activity.note_use(now, self.session.has_open_requests());
-    }
-}
-
-impl Output {
-    fn push(&mut self, reply: &Frame) {
-        self.framing.encode_into(reply.transaction, reply.address, &reply.pdu, &mut self.bytes);
     }
 }

@@ -1,18 +1,19 @@
 //! What a listener works with during a turn.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::agenda::Agenda;
+use super::agenda::{Agenda, Work};
 use super::bus::ManagedBus;
-use super::ids::{BusId, LinkId, ListenerId, Task};
+use super::ids::{BusId, ListenerId, Task};
 use super::io::Io;
 use super::link::LinkIo;
 use super::report::{LinkReport, ListenerReport, Report};
 use crate::config::Listener;
-use crate::engine::{Bus, ClientId, Policy};
+use crate::engine::{Bus, ClientId, Policy, Request};
+use crate::protocol::{Address, Unit};
 
 /// All of the gateway that is not a listener.
 #[derive(Debug, Default)]
@@ -21,7 +22,7 @@ pub(super) struct Shared {
     pub buses: BTreeMap<BusId, ManagedBus>,
     pub agenda: Agenda,
     /// The listener of each client.
-    pub clients: HashMap<ClientId, ListenerId>,
+    pub clients: BTreeMap<ClientId, ListenerId>,
     last_id: u64,
 }
 
@@ -32,6 +33,8 @@ pub(super) struct Setup {
     pub config: Listener,
     /// In the configuration's order, by which routes name them.
     pub buses: Arc<[NamedBus]>,
+    /// When a reload last gave each unit id another slave.
+    rerouted: BTreeMap<Unit, Instant>,
 }
 
 #[derive(Debug)]
@@ -44,6 +47,8 @@ pub(super) struct Context<'a> {
     pub io: &'a mut dyn Io,
     pub shared: &'a mut Shared,
     pub setup: &'a Setup,
+    /// Whose turn it is, and who is charged for what is refused in it.
+    pub task: Option<Task>,
 }
 
 impl Shared {
@@ -55,24 +60,63 @@ impl Shared {
     /// The bus then gets a turn. `None` if it has ended.
     pub fn wake_bus(&mut self, id: BusId) -> Option<&mut Bus> {
         let bus = self.buses.get_mut(&id)?;
-        self.agenda.wake(Task::Link(LinkId::Bus(id)));
+        self.agenda.wake(id.task());
         Some(&mut bus.engine)
     }
 }
 
 impl Setup {
+    pub fn new(id: ListenerId, config: Listener, buses: Arc<[NamedBus]>) -> Self {
+        Self { id, config, buses, rerouted: BTreeMap::new() }
+    }
+
+    /// Notes which unit ids led to another slave under `old`.
+    pub fn succeed(&mut self, now: Instant, old: &Self) {
+        self.rerouted = old.rerouted.clone();
+        for id in (0..=u8::MAX).map(Unit) {
+            let slave_of = |setup: &Self| setup.slave_of(setup.config.routes.unit(id));
+            if slave_of(old).is_some_and(|before| slave_of(self) != Some(before)) {
+                self.rerouted.insert(id, now);
+            }
+        }
+    }
+
+    /// Whether a request like this one would still go where it waits, on `bus`. `None` if it would go nowhere.
+    pub fn leads_to(&self, request: &Request, bus: BusId) -> Option<bool> {
+        let routes = &self.config.routes;
+        if routes.is_broadcast(request.unit) {
+            return routes.broadcast_buses.iter().any(|index| self.buses[*index].id == bus).then_some(true);
+        }
+        self.slave_of(request.unit).map(|slave| slave == (bus, request.address))
+    }
+
+    fn slave_of(&self, unit: Unit) -> Option<(BusId, Address)> {
+        self.config.routes.targets.get(&unit).map(|target| (self.buses[target.bus].id, target.address))
+    }
+
     pub fn policy(&self) -> Policy<'_> {
         let Listener { ref routes, deadline, answer_within, pipelining, weight, .. } = self.config;
-        Policy { routes, deadline, answer_within, pipelining, weight }
+        Policy { routes, rerouted: &self.rerouted, deadline, answer_within, pipelining, weight }
     }
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    pub fn new(io: &'a mut dyn Io, shared: &'a mut Shared, setup: &'a Setup) -> Self {
+        Self { io, shared, setup, task: None }
+    }
+
     pub fn now(&self) -> Instant {
         self.io.now()
     }
 
     pub fn tell(&mut self, report: ListenerReport<'_>) {
+        use ListenerReport::{Full, NotARequest, NotAllowed, Overrun, Refused, Repeated};
+        let is_waste =
+            matches!(report, NotAllowed(_) | Full(_) | NotARequest(..) | Overrun(_) | Refused { .. } | Repeated);
+        // A serial listener's master cannot ask faster than its line, and must not wait behind a flood.
+        if let Some(task @ (Task::Connection(_) | Task::UdpListener(_))) = self.task.filter(|_| is_waste) {
+            self.shared.agenda.note(task, Work::Wasted);
+        }
         self.io.report(self.io.now(), Report::Listener(self.setup.id, &self.setup.config, report));
     }
 

@@ -5,6 +5,12 @@ use crate::engine::ClientId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BusId(pub u64);
 
+impl BusId {
+    pub fn task(self) -> Task {
+        Task::Link(LinkId::Bus(self))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ListenerId(pub u64);
 

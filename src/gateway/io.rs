@@ -1,6 +1,7 @@
 //! All that the gateway needs of the machine. The daemon implements it with system calls, the tests in virtual time.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -17,6 +18,9 @@ pub trait Io {
     fn now(&self) -> Instant;
 
     fn report(&mut self, now: Instant, report: Report<'_>);
+
+    /// The file that a device's path leads to, through any symbolic links. `None` if there is none.
+    fn resolve(&mut self, device: &Path) -> Option<PathBuf>;
 
     /// Begins to open a link, once an earlier one of this id has closed.
     fn open_link(&mut self, link: LinkId, endpoint: &Endpoint, line: LineSettings);
@@ -43,7 +47,7 @@ pub trait Io {
 
     /// Looks for the end of a connection that is not being read. It never gives bytes. With `has_ended`, the client
     /// is known to have closed its side, and only a reset is news.
-    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool) -> StreamInput;
+    fn watch_connection(&mut self, connection: ConnectionId, has_ended: bool, look: Look) -> StreamInput;
 
     /// Takes all of `bytes`, which may be none, and sends what it can of all that it has taken.
     fn write_connection(&mut self, connection: ConnectionId, bytes: &[u8]) -> StreamOutput;
@@ -52,7 +56,12 @@ pub trait Io {
     fn close_connection(&mut self, connection: ConnectionId, gracefully: bool);
 
     /// One datagram, which may be empty, cut to the size of `buffer`.
-    fn receive_datagram(&mut self, listener: ListenerId, buffer: &mut [u8]) -> Result<Option<Datagram>, String>;
+    fn receive_datagram(
+        &mut self,
+        listener: ListenerId,
+        buffer: &mut [u8],
+        look: Look,
+    ) -> Result<Option<Datagram>, String>;
 
     /// A datagram that the kernel does not take is lost, as it could be anywhere on its way.
     fn send_datagram(&mut self, listener: ListenerId, peer: UdpPeer, datagram: &[u8]);
@@ -64,7 +73,11 @@ pub trait Io {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StreamInput {
     Nothing,
-    Bytes(usize),
+    /// `arrived` is when the newest of them reached the machine, if that is known.
+    Bytes {
+        count: usize,
+        arrived: Option<Instant>,
+    },
     /// The client has closed its side.
     End,
     Broken,
@@ -82,6 +95,8 @@ pub enum StreamOutput {
 pub struct Datagram {
     pub size: usize,
     pub peer: UdpPeer,
+    /// When it reached the machine, if that is known.
+    pub arrived: Option<Instant>,
 }
 
 /// A source of datagrams, and the local address that it sends them to.

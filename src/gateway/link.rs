@@ -121,11 +121,17 @@ impl ManagedLink {
         if *endpoint == self.endpoint {
             return None;
         }
+        self.reopen(io, endpoint, line);
+        Some(LinkState::Opening)
+    }
+
+    /// With new settings.
+    pub fn reopen(&mut self, io: &mut dyn Io, endpoint: &Endpoint, line: LineSettings) {
         io.close_link(self.id);
         self.policy.handle_move(io.now(), kind(endpoint));
         self.endpoint = endpoint.clone();
+        self.line = line;
         self.is_news = true;
-        Some(LinkState::Opening)
     }
 
     /// Closes the link, which discards what it has not sent, and opens it again.

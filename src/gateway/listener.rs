@@ -1,20 +1,25 @@
 //! One listener of any kind, from its start to its end.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Instant;
 
-use super::agenda::Turn;
+use super::agenda::{Turn, Work};
 use super::context::{Context, Setup, Shared};
 use super::ids::{ConnectionId, LinkId, Task};
 use super::io::Io;
 use super::report::ListenerReport;
-use super::serial::SerialListener;
+use super::serial::{PortSettings, SerialListener};
+use super::session::SessionDriver;
 use super::tcp::Connections;
 use super::udp::UdpSources;
 use crate::config::{ListenOn, Listener};
-use crate::engine::{ClientId, CloseReason, Finished, Session};
+use crate::engine::{ClientId, CloseReason, Finished, Session, Source};
 
 #[derive(Debug)]
 pub(super) struct ManagedListener {
+    /// Where its path led at the last reload.
+    pub device: Option<PathBuf>,
     setup: Setup,
     clients: Clients,
     /// It takes no further request, and ends once the open ones have been answered.
@@ -31,22 +36,24 @@ enum Clients {
 
 impl ManagedListener {
     pub fn start(io: &mut dyn Io, shared: &mut Shared, setup: Setup) -> Self {
-        let cx = &mut Context { io, shared, setup: &setup };
-        cx.tell(ListenerReport::Started);
-        let clients = match &setup.config.endpoint {
-            ListenOn::Tcp { .. } => Clients::Tcp(Connections::default()),
-            ListenOn::Udp { .. } => Clients::Udp(UdpSources::default()),
-            ListenOn::Serial { port, line, echo } => {
-                Clients::Serial(Box::new(SerialListener::new(cx, port, *line, *echo)))
-            }
+        let cx = &mut Context::new(io, shared, &setup);
+        cx.tell(ListenerReport::Named);
+        let clients = match PortSettings::of(cx) {
+            Some(settings) => Clients::Serial(Box::new(SerialListener::new(cx, settings))),
+            None if matches!(setup.config.endpoint, ListenOn::Udp { .. }) => Clients::Udp(UdpSources::default()),
+            None => Clients::Tcp(Connections::default()),
         };
-        let mut listener = Self { setup, clients, closing: None, has_ended: false };
+        let mut listener = Self { device: None, setup, clients, closing: None, has_ended: false };
         listener.wake(io, shared);
         listener
     }
 
     pub fn config(&self) -> &Listener {
         &self.setup.config
+    }
+
+    pub fn setup(&self) -> &Setup {
+        &self.setup
     }
 
     pub fn has_ended(&self) -> bool {
@@ -57,6 +64,10 @@ impl ManagedListener {
         matches!(&self.clients, Clients::Serial(serial) if serial.is_untried())
     }
 
+    pub fn is_serial(&self) -> bool {
+        matches!(self.clients, Clients::Serial(_))
+    }
+
     pub fn connection_count(&self) -> usize {
         if let Clients::Tcp(connections) = &self.clients { connections.len() } else { 0 }
     }
@@ -65,8 +76,27 @@ impl ManagedListener {
         if let Clients::Tcp(connections) = &self.clients { connections.session(client) } else { None }
     }
 
-    pub fn configure(&mut self, io: &mut dyn Io, shared: &mut Shared, setup: Setup) {
-        self.setup = setup;
+    pub fn configure(&mut self, io: &mut dyn Io, shared: &mut Shared, mut setup: Setup) {
+        setup.succeed(io.now(), &self.setup);
+        let old = std::mem::replace(&mut self.setup, setup);
+        if old.config.name != self.setup.config.name {
+            let mut sessions: Vec<&mut SessionDriver> = match &mut self.clients {
+                Clients::Tcp(_) => Vec::new(),
+                Clients::Udp(sources) => sources.sessions().collect(),
+                Clients::Serial(serial) => vec![serial.session()],
+            };
+            for session in &sessions {
+                session.leave(&mut Context::new(io, shared, &old));
+            }
+            let cx = &mut Context::new(io, shared, &self.setup);
+            cx.tell(ListenerReport::Named);
+            for session in &mut sessions {
+                session.rejoin(cx);
+            }
+            if let Clients::Serial(serial) = &self.clients {
+                serial.report_link(cx);
+            }
+        }
         self.wake(io, shared);
     }
 
@@ -76,7 +106,7 @@ impl ManagedListener {
     }
 
     pub fn admits(&self, io: &mut dyn Io, shared: &mut Shared, address: SocketAddr) -> bool {
-        Context { io, shared, setup: &self.setup }.admits(address.ip())
+        Context::new(io, shared, &self.setup).admits(address.ip())
     }
 
     pub fn accept(
@@ -86,24 +116,49 @@ impl ManagedListener {
         address: SocketAddr,
         role: Option<String>,
         is_short: bool,
+        paused_since: Option<Instant>,
     ) -> Option<ConnectionId> {
         let (Clients::Tcp(connections), None) = (&mut self.clients, self.closing) else { return None };
-        connections.accept(&mut Context { io, shared, setup: &self.setup }, address, role, is_short)
+        connections.accept(&mut Context::new(io, shared, &self.setup), address, role, is_short, paused_since)
     }
 
     pub fn shed(&mut self, io: &mut dyn Io, shared: &mut Shared) {
         if let Clients::Tcp(connections) = &mut self.clients {
-            connections.shed(&mut Context { io, shared, setup: &self.setup });
+            connections.shed(&mut Context::new(io, shared, &self.setup));
         }
     }
 
+    /// Returns the tasks that are to be heard before a bus sends. A flood with nothing open is not among them.
+    pub fn handle_pause(&mut self, shared: &Shared, start: Instant) -> Vec<Task> {
+        let tasks = match &mut self.clients {
+            Clients::Tcp(connections) => connections.handle_pause(start).collect(),
+            Clients::Udp(sources) => vec![(Task::UdpListener(self.setup.id), sources.handle_pause(start))],
+            Clients::Serial(serial) => {
+                serial.handle_pause(start);
+                vec![(Task::Link(LinkId::Listener(self.setup.id)), true)]
+            }
+        };
+        let matters =
+            |(task, has_open_requests): &(Task, bool)| *has_open_requests || !shared.agenda.is_held_back(*task);
+        tasks.into_iter().filter(matters).map(|(task, _)| task).collect()
+    }
+
     pub fn handle_finished(&mut self, io: &mut dyn Io, shared: &mut Shared, finished: Finished) {
-        let cx = &mut Context { io, shared, setup: &self.setup };
+        let work = match finished.source {
+            Source::Wire | Source::Shared => Work::Wire,
+            Source::Cache => Work::Cached,
+            Source::Gateway => Work::Wasted,
+        };
+        let cx = &mut Context::new(io, shared, &self.setup);
         match &mut self.clients {
-            Clients::Tcp(connections) => connections.handle_finished(cx, finished),
+            Clients::Tcp(connections) => {
+                let id = ConnectionId { listener: self.setup.id, client: finished.request.client.id };
+                cx.shared.agenda.note(Task::Connection(id), work);
+                connections.handle_finished(cx, finished);
+            }
             Clients::Udp(sources) => {
-                sources.handle_finished(cx, finished);
-                if self.closing.is_some() {
+                cx.shared.agenda.note(Task::UdpListener(self.setup.id), work);
+                if sources.handle_finished(cx, finished) || self.closing.is_some() {
                     cx.shared.agenda.wake(Task::UdpListener(self.setup.id));
                 }
             }
@@ -116,7 +171,7 @@ impl ManagedListener {
 
     /// `task` is this listener, or one of its connections.
     pub fn turn(&mut self, io: &mut dyn Io, shared: &mut Shared, task: Task) -> Turn {
-        let cx = &mut Context { io, shared, setup: &self.setup };
+        let cx = &mut Context { task: Some(task), ..Context::new(io, shared, &self.setup) };
         let turn = match (&mut self.clients, task) {
             (Clients::Tcp(connections), Task::Connection(id)) => connections.turn(cx, id.client),
             (Clients::Tcp(_), _) => Turn::Ended,
@@ -131,14 +186,14 @@ impl ManagedListener {
 
     /// Has its clients look at the settings, and at whether it is closing.
     fn wake(&mut self, io: &mut dyn Io, shared: &mut Shared) {
-        let cx = &mut Context { io, shared, setup: &self.setup };
+        let cx = &mut Context::new(io, shared, &self.setup);
         match &mut self.clients {
             Clients::Tcp(connections) => {
                 connections.wake_all(cx, self.closing);
                 self.end_if_drained(io, shared);
             }
             Clients::Udp(sources) => {
-                sources.sweep(cx, self.closing);
+                sources.sweep(cx, self.closing, false);
                 cx.shared.agenda.wake(Task::UdpListener(self.setup.id));
             }
             Clients::Serial(_) => cx.shared.agenda.wake(Task::Link(LinkId::Listener(self.setup.id))),
@@ -149,7 +204,7 @@ impl ManagedListener {
         if self.closing.is_some() && self.connection_count() == 0 {
             self.has_ended = true;
             io.close_listener(self.setup.id);
-            Context { io, shared, setup: &self.setup }.tell(ListenerReport::Ended);
+            Context::new(io, shared, &self.setup).tell(ListenerReport::Ended);
         }
     }
 }

@@ -5,15 +5,19 @@
 
 mod agenda;
 mod bus;
+mod configure;
 mod connection;
 mod context;
+mod held_reply;
 mod ids;
 mod io;
 mod link;
 mod listener;
+mod pause;
 mod receive_buffer;
 pub mod reload;
 mod report;
+mod send_buffer;
 mod serial;
 mod session;
 mod tcp;
@@ -21,23 +25,28 @@ mod udp;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use self::agenda::Turn;
-use self::bus::ManagedBus;
-use self::context::{NamedBus, Setup, Shared};
+use self::agenda::{Queue, Turn, Work};
+use self::bus::{BusOutcome, ManagedBus};
+use self::context::Shared;
 pub use self::ids::{BusId, ConnectionId, LinkId, ListenerId, Task};
 pub use self::io::{Datagram, Io, StreamInput, StreamOutput, UdpPeer};
 use self::listener::ManagedListener;
+use self::pause::PauseWatch;
 pub use self::report::{BusReport, LinkReport, ListenerReport, Report};
-use crate::config::Config;
-use crate::engine::{Bus, CloseReason, Finished, Session};
+use crate::engine::{Bus, CloseReason, Session};
 
 /// How many turns of clients come between two turns of a bus.
 const CLIENT_TURNS: usize = 16;
+/// And how many turns of clients that need no wire.
+const BACKGROUND_TURNS: usize = 2;
+/// The most turns that one task gets after a pause before the buses go on: as many datagrams, or 64 KiB of requests.
+const CATCH_UP_TURNS: usize = 256;
 /// How long clients have to take their last replies when the gateway stops.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+/// A serial listener has longer, since its last reply leaves at the pace of its line.
+const SERIAL_DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
 pub struct Gateway {
@@ -47,8 +56,11 @@ pub struct Gateway {
     /// Those of the configuration in force, in its order.
     current_buses: Vec<BusId>,
     current_listeners: Vec<ListenerId>,
-    /// On their way from a bus to their clients, within one step.
-    finished: VecDeque<Finished>,
+    /// Of the bus whose turn it is.
+    outcome: BusOutcome,
+    pauses: PauseWatch,
+    /// The tasks that have not been heard since a pause, each with the turns that it has left for that.
+    unheard: VecDeque<(Task, usize)>,
     phase: Phase,
 }
 
@@ -64,41 +76,13 @@ enum Phase {
 }
 
 impl Gateway {
-    /// Puts a configuration in force. Returns the id of each of its listeners, for which the owner has the socket.
-    pub fn configure(&mut self, io: &mut dyn Io, config: &Config) -> Vec<ListenerId> {
-        debug_assert_eq!(self.phase, Phase::Running);
-        io.report(io.now(), Report::Configured(config));
-        let buses = self.configure_buses(io, config);
-        let mut old = std::mem::take(&mut self.current_listeners);
-        for listener in &config.listeners {
-            let kept = old.iter().position(|id| reload::keeps_clients(self.listeners[id].config(), listener));
-            let id = kept.map_or_else(|| ListenerId(self.shared.new_id()), |index| old.swap_remove(index));
-            let setup = Setup { id, config: listener.clone(), buses: buses.clone() };
-            if let Some(kept) = self.listeners.get_mut(&id) {
-                kept.configure(io, &mut self.shared, setup);
-            } else {
-                self.listeners.insert(id, ManagedListener::start(io, &mut self.shared, setup));
-            }
-            self.current_listeners.push(id);
-        }
-        for id in old {
-            self.retire_listener(io, id);
-        }
-        self.current_listeners.clone()
-    }
-
-    /// It answers its open requests and then ends, as if a reload had removed it.
-    pub fn retire_listener(&mut self, io: &mut dyn Io, id: ListenerId) {
-        self.current_listeners.retain(|current| *current != id);
-        self.with_listener(id, |listener, shared| listener.close(io, shared, CloseReason::Reload));
-    }
-
-    /// Lets the attempts on the wire end and their replies go out, and refuses the rest with 06.
+    /// Lets the attempts on the wire end and their replies go out, and refuses the rest with 06. Each bus then waits
+    /// for its missing replies, and for its last byte to leave.
     pub fn stop(&mut self, io: &mut dyn Io) {
         self.phase = Phase::StoppingBuses;
         for (id, bus) in &mut self.shared.buses {
             bus.stop(io.now());
-            self.shared.agenda.wake(Task::Link(LinkId::Bus(*id)));
+            self.shared.agenda.wake(id.task());
         }
     }
 
@@ -117,8 +101,10 @@ impl Gateway {
         role: Option<String>,
         most_in_all: usize,
     ) -> Option<ConnectionId> {
+        self.check_for_pause(io.now());
+        let paused_since = self.pauses.start_for_newcomer(io.now());
         let is_short = self.listeners.values().map(ManagedListener::connection_count).sum::<usize>() >= most_in_all;
-        self.with_listener(id, |listener, shared| listener.accept(io, shared, address, role, is_short))?
+        self.with_listener(id, |listener, shared| listener.accept(io, shared, address, role, is_short, paused_since))?
     }
 
     /// Closes an idle connection of this listener, since the process has run out of descriptors.
@@ -131,26 +117,34 @@ impl Gateway {
         self.shared.agenda.wake(task);
     }
 
-    /// Does a bounded amount of work: the clients' requests, then the buses, then the clients' replies.
+    /// Does a bounded amount of work: the clients' requests, then the buses, then the clients' replies, and last
+    /// what needs no wire. After a pause, the listeners are heard before all that.
     pub fn step(&mut self, io: &mut dyn Io) {
-        self.shared.agenda.wake_due(io.now());
-        self.serve_clients(io);
-        for _ in 0..self.shared.agenda.links_waiting() {
-            if let Some(task) = self.shared.agenda.next_link() {
-                self.turn(io, task);
-            }
-        }
-        self.serve_clients(io);
+        let now = io.now();
+        self.check_for_pause(now);
+        self.shared.agenda.wake_due(now);
+        self.catch_up(io);
+        self.serve(io, Queue::Clients, CLIENT_TURNS);
+        self.serve(io, Queue::Links, self.shared.agenda.len(Queue::Links));
+        self.serve(io, Queue::Clients, CLIENT_TURNS);
+        self.serve(io, Queue::Background, BACKGROUND_TURNS);
+        self.serve(io, Queue::HeldBack, 1);
         self.go_on_stopping(io);
+        self.pauses.sleep_until(self.next_wake().filter(|_| !self.has_work()));
     }
 
     pub fn has_work(&self) -> bool {
-        self.shared.agenda.has_work()
+        self.shared.agenda.has_work() || !self.unheard.is_empty()
     }
 
+    /// From the first step on there always is one, since a tick that comes late is what reveals a pause.
     pub fn next_wake(&self) -> Option<Instant> {
-        let drained = if let Phase::DrainingClients { until } = self.phase { Some(until) } else { None };
-        self.shared.agenda.next_timer().into_iter().chain(drained).min()
+        self.next_timer().into_iter().chain(self.pauses.next_tick()).min()
+    }
+
+    /// Whether nothing but the tick is left to happen.
+    pub fn is_at_rest(&self) -> bool {
+        !self.has_work() && self.next_timer().is_none()
     }
 
     /// Whether a link has yet to be tried for the first time, which takes about a second at most.
@@ -181,40 +175,46 @@ impl Gateway {
         self.listeners.get(&connection.listener)?.session(connection.client)
     }
 
-    fn configure_buses(&mut self, io: &mut dyn Io, config: &Config) -> Arc<[NamedBus]> {
-        let old = std::mem::take(&mut self.current_buses);
-        let old_configs: Vec<_> = old.iter().map(|id| self.shared.buses[id].config()).collect();
-        let continued = reload::continued_buses(&old_configs, &config.buses);
-        let mut gone: Vec<Option<BusId>> = old.into_iter().map(Some).collect();
-        for (bus, continued) in config.buses.iter().zip(continued) {
-            let id = continued.and_then(|index| gone[index].take()).unwrap_or_else(|| BusId(self.shared.new_id()));
-            if let Some(kept) = self.shared.buses.get_mut(&id) {
-                kept.configure(io, bus);
-            } else {
-                self.shared.buses.insert(id, ManagedBus::new(io, id, bus));
-            }
-            self.shared.wake_bus(id);
-            self.current_buses.push(id);
-        }
-        for id in gone.into_iter().flatten() {
-            if let Some(bus) = self.shared.buses.get_mut(&id) {
-                bus.retire();
-            }
-            self.shared.wake_bus(id);
-        }
-        let named = self.current_buses.iter().zip(&config.buses);
-        named.map(|(id, bus)| NamedBus { id: *id, name: bus.name.clone() }).collect()
+    fn next_timer(&self) -> Option<Instant> {
+        let drained = if let Phase::DrainingClients { until } = self.phase { Some(until) } else { None };
+        self.shared.agenda.next_timer().into_iter().chain(drained).min()
     }
 
-    fn serve_clients(&mut self, io: &mut dyn Io) {
-        for _ in 0..CLIENT_TURNS {
-            let Some(task) = self.shared.agenda.next_client() else { return };
+    /// Each client looks at its socket or port before the next turn of a bus.
+    fn check_for_pause(&mut self, now: Instant) {
+        let Some(start) = self.pauses.check(now) else { return };
+        self.unheard.clear();
+        for listener in self.listeners.values_mut() {
+            let tasks = listener.handle_pause(&self.shared, start);
+            self.unheard.extend(tasks.into_iter().map(|task| (task, CATCH_UP_TURNS)));
+        }
+        for bus in self.shared.buses.values_mut() {
+            bus.engine.handle_pause(now);
+        }
+    }
+
+    fn catch_up(&mut self, io: &mut dyn Io) {
+        for _ in 0..CATCH_UP_TURNS {
+            let Some((task, turns_left)) = self.unheard.pop_front() else { return };
+            if self.turn(io, task) == Turn::Again && turns_left > 1 && !self.shared.agenda.is_held_back(task) {
+                self.unheard.push_back((task, turns_left - 1));
+            }
+        }
+    }
+
+    fn serve(&mut self, io: &mut dyn Io, queue: Queue, turns: usize) {
+        for _ in 0..turns {
+            if !self.unheard.is_empty() {
+                return;
+            }
+            let Some(task) = self.shared.agenda.next(io.now(), queue) else { return };
             self.turn(io, task);
         }
     }
 
     /// A task that has ended may still be woken. Its turn then ends it again.
-    fn turn(&mut self, io: &mut dyn Io, task: Task) {
+    fn turn(&mut self, io: &mut dyn Io, task: Task) -> Turn {
+        let began = io.now();
         let turn = match task {
             Task::Link(LinkId::Bus(id)) => self.turn_of_bus(io, id),
             Task::Link(LinkId::Listener(id))
@@ -223,15 +223,21 @@ impl Gateway {
                 self.with_listener(id, |listener, shared| listener.turn(io, shared, task))
             }
         };
-        self.shared.agenda.end_turn(task, turn.unwrap_or(Turn::Ended));
+        let (turn, now) = (turn.unwrap_or(Turn::Ended), io.now());
+        self.shared.agenda.end_turn(task, turn, began, now);
+        self.check_for_pause(now);
+        turn
     }
 
     fn turn_of_bus(&mut self, io: &mut dyn Io, id: BusId) -> Option<Turn> {
-        let turn = self.shared.buses.get_mut(&id)?.turn(io, &mut self.finished);
+        let turn = self.shared.buses.get_mut(&id)?.turn(io, &mut self.outcome);
         if turn == Turn::Ended {
             self.shared.buses.remove(&id);
         }
-        while let Some(finished) = self.finished.pop_front() {
+        if self.outcome.was_flooded() {
+            self.shared.agenda.note(id.task(), Work::Wasted);
+        }
+        while let Some(finished) = self.outcome.finished.pop_front() {
             if let Some(&id) = self.shared.clients.get(&finished.request.client.id) {
                 self.with_listener(id, |listener, shared| listener.handle_finished(io, shared, finished));
             }
@@ -241,7 +247,9 @@ impl Gateway {
 
     fn go_on_stopping(&mut self, io: &mut dyn Io) {
         if self.phase == Phase::StoppingBuses && self.shared.buses.is_empty() {
-            self.phase = Phase::DrainingClients { until: io.now() + DRAIN_TIMEOUT };
+            let has_port = self.listeners.values().any(ManagedListener::is_serial);
+            let until = io.now() + if has_port { SERIAL_DRAIN_TIMEOUT } else { DRAIN_TIMEOUT };
+            self.phase = Phase::DrainingClients { until };
             for id in self.listeners.keys().copied().collect::<Vec<_>>() {
                 self.with_listener(id, |listener, shared| listener.close(io, shared, CloseReason::Shutdown));
             }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::protocol::checksum::crc16;
-use crate::protocol::{Decoded, FrameDecoder, Framing, Requests};
+use crate::protocol::{Decoded, FrameDecoder, Framing, Requests, is_glitch};
 
 /// Reading goes on up to this while the requests have to wait, so that their deadlines run from when they came.
 pub const CAPACITY: usize = 4096;
@@ -52,6 +52,34 @@ impl ReceiveBuffer {
         (self.last_read, self.needs_bytes) = (now, false);
     }
 
+    /// Like [`ReceiveBuffer::push`], where the last byte is known to have come at `newest`. A request with further
+    /// bytes behind it may still be as old as `oldest`.
+    pub fn push_dated(&mut self, now: Instant, oldest: Instant, newest: Instant, bytes: &[u8]) {
+        let (most, last) = bytes.split_at(if oldest < newest { bytes.len().saturating_sub(1) } else { 0 });
+        if !most.is_empty() {
+            self.push(now, oldest, most);
+        }
+        self.push(now, newest, last);
+    }
+
+    /// All that is held may have come as early as this.
+    pub fn backdate(&mut self, to: Instant) {
+        for (_, arrived) in &mut self.reads {
+            *arrived = to.min(*arrived);
+        }
+    }
+
+    /// Whether the client has begun another request. A device server passes on the 00 or FF that a serial master's
+    /// driver leaves just behind a frame.
+    pub fn has_begun_request(&self) -> bool {
+        let is_left_behind = self.last_read <= self.last_request + SILENCE_AFTER_FRAME;
+        !(self.is_empty() || (is_left_behind && is_glitch(self.decoder.held())))
+    }
+
+    pub fn last_read(&self) -> Instant {
+        self.last_read
+    }
+
     /// The next item, and when its last byte came.
     pub fn next(&mut self, now: Instant, is_at_end: bool) -> Option<(Decoded, Instant)> {
         let ended = is_at_end || self.silent_at().is_some_and(|at| at <= now);
@@ -78,7 +106,7 @@ impl ReceiveBuffer {
 
     /// When the newest request came, as far as can be told without dealing with all before it.
     pub fn last_request(&self) -> Instant {
-        if self.needs_bytes { self.last_request } else { self.last_read }
+        self.reads.back().filter(|_| !self.needs_bytes).map_or(self.last_request, |(_, arrived)| *arrived)
     }
 
     /// When silence will have ended what is held.

@@ -1,41 +1,70 @@
-//! What a reload keeps: a pure function of the two configurations.
+//! What a reload keeps: a pure function of the two configurations, and of where their device paths lead.
+//!
+//! State belongs to the device, not to a name. A bus continues the one on its port or address, and so does a UDP or
+//! serial listener.
 
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
 use crate::config::{Bus, Endpoint, ListenOn, Listener};
 use crate::protocol::Framing;
 
-/// For each new bus, the index of the old one that it continues.
-///
-/// A bus continues the one on its port, whatever its name, since missing replies and health belong to the line.
-pub(super) fn continued_buses(old: &[&Bus], new: &[Bus]) -> Vec<Option<usize>> {
-    let tests: [fn(&Bus, &Bus) -> bool; 3] = [
-        |old, new| old.name == new.name && is_same_device(&old.endpoint, &new.endpoint),
-        |old, new| is_same_device(&old.endpoint, &new.endpoint),
-        |old, new| old.name == new.name,
-    ];
-    let is_mbap = |bus: &Bus| bus.settings.framing == Framing::Mbap;
-    let mut continued = vec![None; new.len()];
-    let mut is_taken = vec![false; old.len()];
-    for test in tests {
-        for (bus, continued) in new.iter().zip(&mut continued).filter(|(_, continued)| continued.is_none()) {
-            let fits = |index: &usize| test(old[*index], bus) && is_mbap(old[*index]) == is_mbap(bus);
-            *continued = (0..old.len()).filter(|index| !is_taken[*index]).find(fits);
-            if let Some(index) = *continued {
-                is_taken[index] = true;
-            }
-        }
-    }
-    continued
+/// A bus or a listener, with the device that its path leads to if it has one that exists.
+pub(super) struct Resolved<'a, T> {
+    pub config: &'a T,
+    pub device: Option<PathBuf>,
 }
 
-/// Whether the clients of `old` are those of `new` too.
-pub(super) fn keeps_clients(old: &Listener, new: &Listener) -> bool {
-    let is_alike = match (&old.endpoint, &new.endpoint) {
-        (ListenOn::Tcp { tls: old, .. }, ListenOn::Tcp { tls: new, .. }) => old.is_some() == new.is_some(),
-        (old, new) => old == new,
+#[derive(PartialEq, Eq, Hash)]
+enum Place<'a> {
+    Path(&'a Path),
+    Host(String, u16),
+    Udp(SocketAddr, &'static str),
+    /// Its connections stay if its address changes.
+    Tcp {
+        is_tls: bool,
+        framing: &'static str,
+    },
+}
+
+/// For each new bus, the index of the old one that it continues.
+pub(super) fn continued_buses<'a>(old: &[Resolved<'a, Bus>], new: &[Resolved<'a, Bus>]) -> Vec<Option<usize>> {
+    // Address 0 means something else in the other kind of framing, so nothing carries over to that.
+    let place = |bus: &'a Bus| {
+        let place = match &bus.endpoint {
+            Endpoint::Serial(port) => Place::Path(&port.device),
+            Endpoint::Tcp { host, port, .. } | Endpoint::Udp { host, port } => Place::Host(host.to_lowercase(), *port),
+        };
+        (place, bus.settings.framing == Framing::Mbap)
     };
-    is_alike && old.name == new.name && old.framing == new.framing
+    let mut pairs = Pairs::new(old, new);
+    pairs.join_by(|bus| Some((place(bus.config), &bus.config.name)));
+    pairs.join_by(|bus| Some(place(bus.config)));
+    pairs.join_by(|bus| bus.device.clone());
+    pairs.continued
+}
+
+/// For each new listener, the index of the old one whose clients it keeps.
+pub(super) fn continued_listeners<'a>(
+    old: &[Resolved<'a, Listener>],
+    new: &[Resolved<'a, Listener>],
+) -> Vec<Option<usize>> {
+    let place = |listener: &'a Listener| match &listener.endpoint {
+        ListenOn::Tcp { tls, .. } => Place::Tcp { is_tls: tls.is_some(), framing: listener.framing.keyword() },
+        ListenOn::Udp { bind } => Place::Udp(*bind, listener.framing.keyword()),
+        ListenOn::Serial { port, .. } => Place::Path(&port.device),
+    };
+    let survives_renaming = |place: &Place<'_>| match place {
+        Place::Udp(bind, _) => bind.port() != 0,
+        place => matches!(place, Place::Path(_)),
+    };
+    let mut pairs = Pairs::new(old, new);
+    pairs.join_by(|listener| Some((place(listener.config), &listener.config.name)));
+    pairs.join_by(|listener| Some(place(listener.config)).filter(survives_renaming));
+    pairs.join_by(|listener| listener.device.clone());
+    pairs.continued
 }
 
 /// Whether `new` listens on the socket of `old`, which is then not bound again.
@@ -54,9 +83,32 @@ pub fn bind_address(listener: &Listener) -> Option<SocketAddr> {
     }
 }
 
-fn is_same_device(old: &Endpoint, new: &Endpoint) -> bool {
-    match (old, new) {
-        (Endpoint::Serial(old), Endpoint::Serial(new)) => old.device == new.device,
-        _ => old == new,
+/// Pairs new things with old ones, each at most once, in linear time.
+struct Pairs<'a, T> {
+    old: &'a [T],
+    new: &'a [T],
+    continued: Vec<Option<usize>>,
+    is_taken: Vec<bool>,
+}
+
+impl<'a, T> Pairs<'a, T> {
+    fn new(old: &'a [T], new: &'a [T]) -> Self {
+        Self { old, new, continued: vec![None; new.len()], is_taken: vec![false; old.len()] }
+    }
+
+    /// Joins those that are still single and have equal keys.
+    fn join_by<K: Hash + Eq>(&mut self, key: impl Fn(&'a T) -> Option<K>) {
+        let mut single = HashMap::<K, VecDeque<usize>>::new();
+        for (index, old) in self.old.iter().enumerate().filter(|(index, _)| !self.is_taken[*index]) {
+            if let Some(key) = key(old) {
+                single.entry(key).or_default().push_back(index);
+            }
+        }
+        for (new, continued) in self.new.iter().zip(&mut self.continued).filter(|(_, continued)| continued.is_none()) {
+            *continued = key(new).and_then(|key| single.get_mut(&key)?.pop_front());
+            if let Some(index) = *continued {
+                self.is_taken[index] = true;
+            }
+        }
     }
 }

@@ -22,12 +22,15 @@ pub enum BusReport<'a> {
     Event(&'a Event),
     QueueDepth(usize),
     Link(LinkReport<'a>),
+    /// A reload has removed it, and another bus may have its name. It serves what it has queued.
+    Retired,
     Ended,
 }
 
 #[derive(Debug)]
 pub enum ListenerReport<'a> {
-    Started,
+    /// The listener has started, or has a new name.
+    Named,
     Connected(&'a Arc<Client>),
     Disconnected(&'a Client, CloseReason),
     /// The host is not in `allow`.

@@ -2,36 +2,55 @@
 
 use std::time::Instant;
 
-use super::agenda::Turn;
+use super::agenda::{Turn, Work};
 use super::context::Context;
-use super::ids::LinkId;
+use super::ids::{LinkId, Task};
 use super::link::ManagedLink;
 use super::session::SessionDriver;
-use crate::config::{Endpoint, Port};
+use crate::config::{Endpoint, ListenOn, Port};
 use crate::engine::{Broadcast, Call, CloseReason, Echo, Finished, Look, READ_SIZE, Received, Sending, SerialServer};
-use crate::protocol::{LineSettings, Unit};
+use crate::protocol::{Framing, LineSettings, Unit};
 
 #[derive(Debug)]
 pub(super) struct SerialListener {
     session: SessionDriver,
     link: ManagedLink,
     server: SerialServer,
+    /// Those in force. A reload's apply once the open request has been answered.
+    settings: PortSettings,
+    /// What the port holds may have come at any time since then.
+    paused_since: Option<Instant>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct PortSettings {
+    port: Port,
     line: LineSettings,
     echo: Echo,
-    /// The port stays open until then, since closing it discards what it has not sent.
-    last_reply_leaves: Option<Instant>,
+    framing: Framing,
+}
+
+impl PortSettings {
+    /// `None` for a listener on a socket.
+    pub fn of(cx: &Context<'_>) -> Option<Self> {
+        let ListenOn::Serial { port, line, echo } = &cx.setup.config.endpoint else { return None };
+        Some(Self { port: port.clone(), line: *line, echo: *echo, framing: cx.setup.config.framing })
+    }
+
+    fn server(&self, now: Instant) -> SerialServer {
+        SerialServer::new(now, self.framing, self.line, self.echo).with_send_delay(self.port.direction.delay_before)
+    }
 }
 
 impl SerialListener {
-    pub fn new(cx: &mut Context<'_>, port: &Port, line: LineSettings, echo: Echo) -> Self {
-        let now = cx.now();
+    pub fn new(cx: &mut Context<'_>, settings: PortSettings) -> Self {
+        let (now, id) = (cx.now(), LinkId::Listener(cx.setup.id));
         Self {
             session: SessionDriver::open(cx, None, None),
-            link: ManagedLink::new(now, LinkId::Listener(cx.setup.id), Endpoint::Serial(port.clone()), line),
-            server: SerialServer::new(now, cx.setup.config.framing, line, echo),
-            line,
-            echo,
-            last_reply_leaves: None,
+            link: ManagedLink::new(now, id, Endpoint::Serial(settings.port.clone()), settings.line),
+            server: settings.server(now),
+            settings,
+            paused_since: None,
         }
     }
 
@@ -39,55 +58,90 @@ impl SerialListener {
         self.link.is_untried()
     }
 
+    pub fn session(&mut self) -> &mut SessionDriver {
+        &mut self.session
+    }
+
+    pub fn report_link(&self, cx: &mut Context<'_>) {
+        self.link.report_status(cx);
+    }
+
+    pub fn handle_pause(&mut self, start: Instant) {
+        self.paused_since.get_or_insert(start);
+    }
+
     pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) {
         self.session.handle_finished(cx, finished, |reply| self.server.handle_reply(reply));
     }
 
-    /// With a reason for closing, it takes no further request and ends once the open one has been answered.
+    /// With a reason for closing, it takes no further request, and ends once the last reply has left the port.
     pub fn turn(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>) -> Turn {
         if self.link.is_sending() {
             match self.link.poll_sent(cx) {
                 Sending::Pending => return Turn::Sleep(None),
-                Sending::Done => {}
+                Sending::Done => self.server.handle_left(cx.now()),
                 Sending::Broken(_) => self.start_afresh(cx),
             }
         }
         if self.link.keep_open(cx).is_some() {
             self.start_afresh(cx);
         }
+        let new_settings = PortSettings::of(cx).filter(|new| *new != self.settings);
+        let is_draining = closing.is_some() || new_settings.is_some();
         // The clock is read before the port, so that no reply goes out once a further byte has come.
         let now = cx.now();
         if self.hear(cx, now) {
-            self.take_calls(cx, cx.now(), closing.is_some());
+            self.take_calls(cx, cx.now(), is_draining);
             return Turn::Again;
         }
-        self.take_calls(cx, now, closing.is_some());
-        self.reply(cx, now, closing.is_some());
+        self.take_calls(cx, now, is_draining);
+        self.reply(cx, now);
         if self.link.is_sending() {
             return Turn::Sleep(None);
         }
-        let wake = self.server.next_wake().into_iter().chain(self.last_reply_leaves.filter(|at| *at > now)).min();
-        if let Some(reason) = closing.filter(|_| wake.is_none() && !self.session.has_open_requests()) {
+        if is_draining && !self.server.is_replying() && !self.session.has_open_requests() {
+            return self.end_or_reopen(cx, closing, new_settings);
+        }
+        Turn::Sleep(self.server.next_wake().into_iter().chain(self.link.next_wake()).min())
+    }
+
+    fn end_or_reopen(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>, new: Option<PortSettings>) -> Turn {
+        if let Some(reason) = closing {
             self.session.close(cx, reason);
             self.link.close(cx.io);
             return Turn::Ended;
         }
-        Turn::Sleep(wake.into_iter().chain(self.link.next_wake()).min())
+        if let Some(settings) = new {
+            self.link.reopen(cx.io, &Endpoint::Serial(settings.port.clone()), settings.line);
+            self.settings = settings;
+            self.start_afresh(cx);
+        }
+        Turn::Again
     }
 
     /// Returns whether anything came.
     fn hear(&mut self, cx: &mut Context<'_>, now: Instant) -> bool {
-        let is_due = self.server.next_wake().is_some_and(|wake| wake <= now);
+        let must_look = self.paused_since.is_some() || self.server.next_wake().is_some_and(|wake| wake <= now);
         let mut buffer = [0; READ_SIZE];
-        match self.link.receive(cx, &mut buffer, if is_due { Look::Now } else { Look::IfSignalled }) {
-            Received::Nothing => return false,
-            Received::Bytes(count) | Received::Datagram(count) => self.server.handle_bytes(cx.now(), &buffer[..count]),
+        match self.link.receive(cx, &mut buffer, if must_look { Look::Now } else { Look::IfSignalled }) {
+            Received::Nothing => {
+                self.paused_since = None;
+                return false;
+            }
+            Received::Bytes(count) | Received::Datagram(count) => {
+                let now = cx.now();
+                self.server.handle_bytes(now, self.paused_since.unwrap_or(now), &buffer[..count]);
+                // A master waits for each reply, so it never fills the buffer.
+                if count == READ_SIZE {
+                    cx.shared.agenda.note(Task::Link(LinkId::Listener(cx.setup.id)), Work::Wasted);
+                }
+            }
             Received::Broken(_) => self.start_afresh(cx),
         }
         true
     }
 
-    fn take_calls(&mut self, cx: &mut Context<'_>, now: Instant, is_closing: bool) {
+    fn take_calls(&mut self, cx: &mut Context<'_>, now: Instant, is_draining: bool) {
         let config = &cx.setup.config;
         let routes = &config.routes;
         let may_broadcast = routes.broadcast != Broadcast::Off && !routes.broadcast_buses.is_empty();
@@ -95,25 +149,28 @@ impl SerialListener {
             |id: Unit| routes.targets.contains_key(&routes.unit(id)) || (may_broadcast && routes.is_broadcast(id));
         while let Some(call) = self.server.poll_call(now, config.deadline, is_ours) {
             match call {
-                Call::Request(frame) if self.session.has_room() && !is_closing => {
-                    self.session.handle_frame(cx, now, frame, |reply| self.server.handle_reply(reply));
+                Call::Request(frame) if self.session.has_room() && (!is_draining || self.session.is_open(&frame)) => {
+                    let arrived = self.server.arrived();
+                    self.session.handle_frame(cx, arrived, frame, |reply| self.server.handle_reply(reply));
                 }
                 Call::Request(_) | Call::Withdrawn => self.session.withdraw(cx),
             }
         }
     }
 
-    fn reply(&mut self, cx: &mut Context<'_>, now: Instant, is_closing: bool) {
+    fn reply(&mut self, cx: &mut Context<'_>, now: Instant) {
         let Some(raw) = self.server.poll_transmit(now) else { return };
-        self.last_reply_leaves = is_closing.then(|| now + self.line.duration(raw.len()));
-        if let Sending::Broken(_) = self.link.send(cx, raw, self.line) {
-            self.start_afresh(cx);
+        let size = raw.len();
+        match self.link.send(cx, raw, self.settings.line) {
+            Sending::Done => self.server.handle_queued(cx.now(), size),
+            Sending::Pending => {}
+            Sending::Broken(_) => self.start_afresh(cx),
         }
     }
 
     /// The port has opened or closed, so nothing that was heard before holds.
     fn start_afresh(&mut self, cx: &mut Context<'_>) {
         self.session.withdraw(cx);
-        self.server = SerialServer::new(cx.now(), cx.setup.config.framing, self.line, self.echo);
+        self.server = self.settings.server(cx.now());
     }
 }

@@ -46,6 +46,21 @@ impl SessionDriver {
         self.session.has_open_requests()
     }
 
+    /// Whether `frame` repeats a request that is still open.
+    pub fn is_open(&self, frame: &Frame) -> bool {
+        self.session.is_open(frame)
+    }
+
+    /// Its listener is about to have another name, under which [`SessionDriver::rejoin`] counts it.
+    pub fn leave(&self, cx: &mut Context<'_>) {
+        cx.tell(ListenerReport::Disconnected(self.session.client(), CloseReason::Reload));
+    }
+
+    pub fn rejoin(&mut self, cx: &mut Context<'_>) {
+        self.session.rename_listener(cx.setup.config.name.clone());
+        cx.tell(ListenerReport::Connected(self.session.client()));
+    }
+
     pub fn handle_frame(&mut self, cx: &mut Context<'_>, arrived: Instant, frame: Frame, reply: impl FnMut(Frame)) {
         self.session.handle_frame(cx.now(), arrived, frame, cx.setup.policy());
         self.carry_out(cx, reply);

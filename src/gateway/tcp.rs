@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
 
 use super::agenda::Turn;
 use super::connection::Connection;
@@ -13,6 +14,8 @@ use crate::engine::{ClientId, CloseReason, Finished, Session};
 
 /// Connections that have been asked to leave and have not yet, beyond `max_connections`.
 const MOST_LEAVING: usize = 16;
+/// How many connections are tried for one newcomer, if each turns out to have just sent a request.
+const MOST_SPARED: usize = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Connections(BTreeMap<ClientId, Connection>);
@@ -33,12 +36,16 @@ impl Connections {
         address: SocketAddr,
         role: Option<String>,
         is_short: bool,
+        paused_since: Option<Instant>,
     ) -> Option<ConnectionId> {
         if !self.make_room(cx, address.ip(), is_short) {
             cx.tell(ListenerReport::Full(address.ip()));
             return None;
         }
-        let connection = Connection::open(cx, address, role);
+        let mut connection = Connection::open(cx, address, role);
+        if let Some(start) = paused_since {
+            connection.handle_pause(start);
+        }
         let id = connection.id();
         self.0.insert(id.client, connection);
         cx.shared.agenda.wake(Task::Connection(id));
@@ -49,7 +56,7 @@ impl Connections {
     pub fn shed(&mut self, cx: &mut Context<'_>) {
         let mut idle = self.staying();
         idle.retain(|activity| !activity.has_open_requests);
-        self.evict(cx, &idle, IpAddr::from([0; 4]));
+        self.evict(cx, idle, IpAddr::from([0; 4]));
     }
 
     /// Each looks at its new settings. With a reason, it takes no further request and then ends.
@@ -60,6 +67,14 @@ impl Connections {
             }
             cx.shared.agenda.wake(Task::Connection(connection.id()));
         }
+    }
+
+    /// Returns each connection's task, and whether it has open requests.
+    pub fn handle_pause(&mut self, start: Instant) -> impl Iterator<Item = (Task, bool)> {
+        self.0.values_mut().map(move |connection| {
+            connection.handle_pause(start);
+            (Task::Connection(connection.id()), connection.session().has_open_requests())
+        })
     }
 
     pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) {
@@ -87,18 +102,26 @@ impl Connections {
             return false;
         }
         // Another listener's connections must not keep this one from having a first.
-        staying.is_empty() || (staying.len() < most && !is_short) || self.evict(cx, &staying, host)
+        staying.is_empty() || (staying.len() < most && !is_short) || self.evict(cx, staying, host)
     }
 
     fn staying(&self) -> Vec<Activity> {
         self.0.values().filter_map(Connection::activity).collect()
     }
 
-    fn evict(&mut self, cx: &mut Context<'_>, candidates: &[Activity], newcomer: IpAddr) -> bool {
-        let chosen = eviction::choose_to_close(cx.now(), candidates, newcomer);
-        let Some(connection) = chosen.and_then(|activity| self.0.get_mut(&activity.id)) else { return false };
-        connection.drain(CloseReason::Evicted);
-        cx.shared.agenda.wake(Task::Connection(connection.id()));
-        true
+    fn evict(&mut self, cx: &mut Context<'_>, mut candidates: Vec<Activity>, newcomer: IpAddr) -> bool {
+        for _ in 0..MOST_SPARED {
+            let Some(chosen) = eviction::choose_to_close(cx.now(), &candidates, newcomer) else { break };
+            let Some(connection) = self.0.get_mut(&chosen.id) else { break };
+            cx.shared.agenda.wake(Task::Connection(connection.id()));
+            if chosen.has_open_requests || !connection.has_news(cx) {
+                connection.drain(CloseReason::Evicted);
+                return true;
+            }
+            for spared in candidates.iter_mut().filter(|candidate| candidate.id == chosen.id) {
+                spared.note_use(cx.now(), true);
+            }
+        }
+        false
     }
 }

@@ -1,16 +1,17 @@
 //! A UDP listener. Each source counts as a connection, in a table of at most `max_connections`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use super::agenda::Turn;
 use super::context::Context;
+use super::held_reply::HeldReply;
 use super::io::UdpPeer;
 use super::report::ListenerReport;
 use super::session::SessionDriver;
 use crate::engine::eviction::{self, Activity};
-use crate::engine::{ClientId, CloseReason, Finished};
-use crate::protocol::{Decoded, Frame, FrameDecoder, Requests};
+use crate::engine::{ClientId, CloseReason, Finished, Look};
+use crate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests};
 
 /// A source never says that it has gone, so it is forgotten after this unless `idle_timeout` is set.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -25,6 +26,10 @@ pub(super) struct UdpSources {
     ids: HashMap<UdpPeer, ClientId>,
     sources: BTreeMap<ClientId, Source>,
     next_sweep: Option<Instant>,
+    /// The sources whose reply waits for the last look.
+    holding: BTreeSet<ClientId>,
+    /// What the socket holds may have come at any time since then.
+    paused_since: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -32,49 +37,76 @@ struct Source {
     peer: UdpPeer,
     session: SessionDriver,
     activity: Activity,
+    /// Unused with transaction ids.
+    held: HeldReply,
 }
 
 impl UdpSources {
     /// With a reason for closing, it reads no further and ends once every open request has been answered.
     pub fn turn(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>) -> Turn {
-        if closing.is_some() || self.next_sweep.is_some_and(|at| at <= cx.now()) {
-            self.sweep(cx, closing);
-        }
+        let now = cx.now();
         if closing.is_some() {
+            self.release_replies(cx, now);
+            self.sweep(cx, closing, false);
             return if self.sources.is_empty() { Turn::Ended } else { Turn::Sleep(None) };
         }
+        let is_sweep_due = self.next_sweep.is_some_and(|at| at <= now);
+        let must_look = is_sweep_due || self.paused_since.is_some() || !self.holding.is_empty();
         let mut buffer = [0; LONGEST_DATAGRAM];
-        match cx.io.receive_datagram(cx.setup.id, &mut buffer) {
+        match cx.io.receive_datagram(cx.setup.id, &mut buffer, if must_look { Look::Now } else { Look::IfSignalled }) {
             Ok(Some(datagram)) => {
-                self.handle_datagram(cx, &buffer[..datagram.size], datagram.peer);
+                let arrived = datagram.arrived.or(self.paused_since).unwrap_or(now);
+                self.handle_datagram(cx, arrived, &buffer[..datagram.size], datagram.peer);
+                // Datagrams are read in the order in which they came, so all that came before this one has been.
+                self.release_replies(cx, arrived - Duration::from_nanos(1));
                 Turn::Again
             }
-            Ok(None) => Turn::Sleep(self.next_sweep),
+            Ok(None) => {
+                self.paused_since = None;
+                self.release_replies(cx, now);
+                if is_sweep_due {
+                    self.sweep(cx, None, true);
+                }
+                Turn::Sleep(self.next_sweep)
+            }
             Err(error) => {
                 cx.tell(ListenerReport::CannotReceive(&error));
-                Turn::Sleep(Some(cx.now() + AFTER_ERROR))
+                Turn::Sleep(Some(now + AFTER_ERROR))
             }
         }
     }
 
-    pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) {
-        if let Some(source) = self.sources.get_mut(&finished.request.client.id) {
-            let mut replies = Vec::new();
-            source.session.handle_finished(cx, finished, |reply| replies.push(reply));
-            source.send(cx, &replies);
-        }
+    pub fn sessions(&mut self) -> impl Iterator<Item = &mut SessionDriver> {
+        self.sources.values_mut().map(|source| &mut source.session)
     }
 
-    /// Forgets the sources that are idle, or no longer allowed.
-    pub fn sweep(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>) {
+    /// Returns whether any source has open requests.
+    pub fn handle_pause(&mut self, start: Instant) -> bool {
+        self.paused_since.get_or_insert(start);
+        self.sources.values().any(Source::is_waiting)
+    }
+
+    /// Returns whether a reply waits for the last look, which is taken in the next turn.
+    pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) -> bool {
+        let id = finished.request.client.id;
+        if let Some(source) = self.sources.get_mut(&id) {
+            let mut replies = Vec::new();
+            source.session.handle_finished(cx, finished, |reply| replies.push(reply));
+            self.holding.extend(source.reply(cx, replies).then_some(id));
+        }
+        !self.holding.is_empty()
+    }
+
+    /// Forgets the sources that are no longer allowed and, if all that has come has been read, those that are idle.
+    pub fn sweep(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>, is_emptied: bool) {
         let (now, config) = (cx.now(), &cx.setup.config);
         let idle_timeout = config.idle_timeout.unwrap_or(IDLE_TIMEOUT);
         let reason = |source: &Source| {
             if !config.allow.contains(source.activity.host) {
                 return Some(CloseReason::Reload);
             }
-            let is_idle = now >= source.activity.last_used() + idle_timeout;
-            closing.or(is_idle.then_some(CloseReason::Idle)).filter(|_| !source.session.has_open_requests())
+            let is_idle = is_emptied && now >= source.activity.last_used() + idle_timeout;
+            closing.or(is_idle.then_some(CloseReason::Idle)).filter(|_| !source.is_waiting())
         };
         let gone: Vec<_> = self.sources.iter().filter_map(|(id, source)| Some((*id, reason(source)?))).collect();
         for (id, reason) in gone {
@@ -84,12 +116,12 @@ impl UdpSources {
         self.next_sweep = oldest.map(|oldest| (oldest + idle_timeout).max(now + SWEEP_INTERVAL));
     }
 
-    fn handle_datagram(&mut self, cx: &mut Context<'_>, datagram: &[u8], peer: UdpPeer) {
-        let (now, host) = (cx.now(), peer.address().ip());
+    fn handle_datagram(&mut self, cx: &mut Context<'_>, arrived: Instant, datagram: &[u8], peer: UdpPeer) {
+        let (host, framing) = (peer.address().ip(), cx.setup.config.framing);
         if !cx.admits(host) {
             return;
         }
-        let mut decoder = FrameDecoder::new(cx.setup.config.framing);
+        let mut decoder = FrameDecoder::new(framing);
         decoder.push(datagram);
         while let Some(item) = decoder.next(&Requests, true) {
             let Decoded::Frame { frame, .. } = item else {
@@ -97,14 +129,31 @@ impl UdpSources {
                 continue;
             };
             let Some(source) = self.source(cx, peer) else { return cx.tell(ListenerReport::Full(host)) };
-            if source.session.has_room() {
+            if framing != Framing::Mbap && source.held.answers(cx.now(), &frame) {
+                cx.tell(ListenerReport::Repeated);
+            } else if source.session.has_room() {
                 let mut replies = Vec::new();
-                source.session.handle_frame(cx, now, frame, |reply| replies.push(reply));
-                source.send(cx, &replies);
+                source.session.handle_frame(cx, arrived, frame, |reply| replies.push(reply));
+                let holding = source.reply(cx, replies).then(|| source.session.id());
+                self.holding.extend(holding);
             } else {
                 cx.tell(ListenerReport::Overrun(host));
             }
         }
+    }
+
+    /// Every datagram that had come by `read_until` has been read.
+    fn release_replies(&mut self, cx: &mut Context<'_>, read_until: Instant) {
+        self.holding.retain(|id| {
+            let Some(source) = self.sources.get_mut(id) else { return false };
+            if source.held.waiting_since().is_some_and(|since| since > read_until) {
+                return true;
+            }
+            if let Some(reply) = source.held.release() {
+                source.send(cx, &reply);
+            }
+            false
+        });
     }
 
     /// `None` if it is new, and no other can give way.
@@ -123,24 +172,44 @@ impl UdpSources {
         let id = session.id();
         self.ids.insert(peer, id);
         self.next_sweep.get_or_insert(now + config.idle_timeout.unwrap_or(IDLE_TIMEOUT));
-        Some(self.sources.entry(id).or_insert(Source { peer, session, activity: Activity::new(now, id, host) }))
+        Some(self.sources.entry(id).or_insert(Source {
+            peer,
+            session,
+            activity: Activity::new(now, id, host),
+            held: HeldReply::default(),
+        }))
     }
 
     fn remove(&mut self, cx: &mut Context<'_>, id: ClientId, reason: CloseReason) {
         if let Some(mut source) = self.sources.remove(&id) {
             self.ids.remove(&source.peer);
+            self.holding.remove(&id);
             source.session.close(cx, reason);
         }
     }
 }
 
 impl Source {
-    /// Follows each call of the session.
-    fn send(&mut self, cx: &mut Context<'_>, replies: &[Frame]) {
+    fn is_waiting(&self) -> bool {
+        self.session.has_open_requests() || self.held.waiting_since().is_some()
+    }
+
+    /// Follows each call of the session. Returns whether a reply is held for the last look.
+    fn reply(&mut self, cx: &mut Context<'_>, replies: Vec<Frame>) -> bool {
         for reply in replies {
-            let datagram = cx.setup.config.framing.encode(reply.transaction, reply.address, &reply.pdu);
-            cx.io.send_datagram(cx.setup.id, self.peer, &datagram);
+            if cx.setup.config.framing == Framing::Mbap {
+                self.send(cx, &reply);
+            } else {
+                self.held.hold(cx.now(), reply);
+            }
         }
-        self.activity.note_use(cx.now(), self.session.has_open_requests());
+        self.activity.note_use(cx.now(), self.is_waiting());
+        self.held.waiting_since().is_some()
+    }
+
+    fn send(&mut self, cx: &mut Context<'_>, reply: &Frame) {
+        let datagram = cx.setup.config.framing.encode(reply.transaction, reply.address, &reply.pdu);
+        cx.io.send_datagram(cx.setup.id, self.peer, &datagram);
+        self.activity.has_open_requests = self.session.has_open_requests();
     }
 }

@@ -1,17 +1,22 @@
 //! The connection of a client, plain or with TLS. No method waits.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSliceMut, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
 
+use nix::sys::socket::{MsgFlags, recvmsg};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
 use tokio::io::{Interest, Ready};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::ServerConnection;
 use tokio_rustls::server::TlsStream;
 
+use super::listen::receive_time;
 use super::unless_blocked;
 
 /// The most that is read and dropped on closing.
@@ -23,6 +28,7 @@ pub struct ClientStream {
     /// What neither the kernel nor TLS has taken yet.
     unsent: Vec<u8>,
     watch: Option<Watch>,
+    received: Option<SystemTime>,
 }
 
 struct Watch {
@@ -34,11 +40,12 @@ struct Watch {
 struct Reader<'a> {
     tcp: &'a TcpStream,
     is_emptied: bool,
+    received: &'a mut Option<SystemTime>,
 }
 
 impl From<TcpStream> for ClientStream {
     fn from(tcp: TcpStream) -> Self {
-        Self { tcp: Arc::new(tcp), tls: None, unsent: Vec::new(), watch: None }
+        Self { tcp: Arc::new(tcp), tls: None, unsent: Vec::new(), watch: None, received: None }
     }
 }
 
@@ -66,7 +73,7 @@ impl ClientStream {
             if self.tcp.poll_read_ready(context)?.is_pending() && !std::mem::take(&mut must_ask) {
                 return Poll::Pending;
             }
-            let mut reader = Reader { tcp: &self.tcp, is_emptied: false };
+            let mut reader = Reader { tcp: &self.tcp, is_emptied: false, received: &mut self.received };
             let read = match &mut self.tls {
                 Some(tls) => tls.read_tls(&mut reader),
                 None => reader.read(buffer),
@@ -81,6 +88,23 @@ impl ClientStream {
                 (Some(_), Some(tls)) => _ = tls.process_new_packets().map_err(io::Error::other)?,
             }
         }
+    }
+
+    /// When the kernel received the newest segment that has been read.
+    pub fn received(&self) -> Option<SystemTime> {
+        self.received
+    }
+
+    /// Asks the kernel whether the client has closed its side. A reset is an error.
+    pub fn has_ended(&self) -> io::Result<bool> {
+        let mut sockets = [PollFd::new(&*self.tcp, PollFlags::RDHUP)];
+        // A socket that cannot be asked now still tells the runtime.
+        let _ = poll(&mut sockets, Some(&Timespec::default()));
+        let events = sockets[0].revents();
+        if events.intersects(PollFlags::ERR | PollFlags::HUP) {
+            return Err(ErrorKind::ConnectionReset.into());
+        }
+        Ok(events.contains(PollFlags::RDHUP))
     }
 
     /// Ready when the client has closed its side, however much is still unread.
@@ -150,7 +174,12 @@ impl ClientStream {
 
 impl Read for Reader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = (&*SockRef::from(self.tcp)).read(buffer);
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::timespec));
+        let message = recvmsg::<()>(self.tcp.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty());
+        let read = message.map_err(io::Error::from).map(|message| {
+            *self.received = message.cmsgs().ok().and_then(|mut controls| controls.find_map(receive_time));
+            message.bytes
+        });
         self.is_emptied = match &read {
             Ok(count) => (1..buffer.len()).contains(count),
             Err(error) => error.kind() == ErrorKind::WouldBlock,

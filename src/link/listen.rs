@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
 
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
@@ -86,6 +87,8 @@ pub fn bind_udp(address: SocketAddr) -> Result<UdpListener, BindError> {
 
 fn new_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    // A connection inherits it. Without it, a request is dated by when it is read.
+    let _ = setsockopt(&socket, sockopt::ReceiveTimestampns, &true);
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
@@ -96,6 +99,19 @@ fn new_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 #[derive(Debug)]
 pub struct UdpListener(UdpSocket);
 
+pub struct ReceivedDatagram {
+    pub size: usize,
+    pub peer: UdpPeer,
+    /// By the kernel.
+    pub received: Option<SystemTime>,
+}
+
+/// When the kernel received the bytes that this message came with, if that is what it tells.
+pub(super) fn receive_time(control: ControlMessageOwned) -> Option<SystemTime> {
+    let ControlMessageOwned::ScmTimestampns(time) = control else { return None };
+    SystemTime::UNIX_EPOCH.checked_add(time.into())
+}
+
 impl UdpListener {
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         self.0.local_addr()
@@ -103,10 +119,11 @@ impl UdpListener {
 
     /// One datagram, which may be empty, cut to the size of `buffer`. Cancel-safe.
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, UdpPeer)> {
-        poll_fn(|context| self.poll_receive(context, buffer)).await
+        let received = poll_fn(|context| self.poll_receive(context, buffer)).await?;
+        Ok((received.size, received.peer))
     }
 
-    pub fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<(usize, UdpPeer)>> {
+    pub fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<ReceivedDatagram>> {
         loop {
             ready!(self.0.poll_recv_ready(context))?;
             if let Some(received) = unless_blocked(self.0.try_io(Interest::READABLE, || self.read(buffer)))? {
@@ -115,8 +132,13 @@ impl UdpListener {
         }
     }
 
-    fn read(&self, buffer: &mut [u8]) -> io::Result<(usize, UdpPeer)> {
-        let mut control = nix::cmsg_space!(libc::in_pktinfo, libc::in6_pktinfo);
+    /// Asks the kernel what has arrived, even if the runtime has not heard of it yet.
+    pub fn try_receive(&self, buffer: &mut [u8]) -> io::Result<Option<ReceivedDatagram>> {
+        unless_blocked(self.read(buffer))
+    }
+
+    fn read(&self, buffer: &mut [u8]) -> io::Result<ReceivedDatagram> {
+        let mut control = nix::cmsg_space!(libc::in_pktinfo, libc::in6_pktinfo, libc::timespec);
         let mut parts = [IoSliceMut::new(buffer)];
         let message =
             recvmsg::<SockaddrStorage>(self.0.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
@@ -134,7 +156,8 @@ impl UdpListener {
                 .map(IpAddr::V6),
             _ => None,
         });
-        Ok((message.bytes, UdpPeer { remote: remote.ok_or(ErrorKind::InvalidData)?, local }))
+        let peer = UdpPeer { remote: remote.ok_or(ErrorKind::InvalidData)?, local };
+        Ok(ReceivedDatagram { size: message.bytes, peer, received: message.cmsgs()?.find_map(receive_time) })
     }
 
     /// Never waits. A datagram that the kernel does not take is lost, as it could be anywhere on its way.

@@ -21,7 +21,7 @@ use std::{fmt, io};
 pub use client::ClientStream;
 pub use diagnosis::{access_problem, lock_holder};
 pub use error::{OpenError, OpenErrorKind};
-pub use listen::{BindError, UdpListener, bind_tcp, bind_udp};
+pub use listen::{BindError, ReceivedDatagram, UdpListener, bind_tcp, bind_udp};
 pub use readable::Readable;
 pub use socket::{connect, host_and_port, tune};
 pub use timer::Timer;

@@ -1,6 +1,6 @@
 //! Takes each of the gateway's reports to the observer of its bus or listener, and to the log.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Instant;
 
@@ -9,24 +9,26 @@ use tracing::{Level, Span, info};
 use super::log::{self, bus_span, listener_span};
 use super::{BusObserver, ListenerObserver, Observer};
 use crate::config::Listener;
-use crate::engine::{LinkKind, RefusalReason};
+use crate::engine::{Event, LinkKind, RefusalReason};
 use crate::gateway::{BusId, BusReport, LinkReport, ListenerId, ListenerReport, Report};
 use crate::protocol::Hex;
 
 pub struct Reporter {
     observer: Observer,
-    buses: HashMap<BusId, NamedBus>,
-    listeners: HashMap<ListenerId, ListenerObserver>,
+    buses: BTreeMap<BusId, NamedBus>,
+    listeners: BTreeMap<ListenerId, ListenerObserver>,
 }
 
 struct NamedBus {
     name: String,
     observer: BusObserver,
+    /// The name may be another bus's by now, so only its requests still count.
+    is_retired: bool,
 }
 
 impl Reporter {
     pub fn new(observer: Observer) -> Self {
-        Self { observer, buses: HashMap::new(), listeners: HashMap::new() }
+        Self { observer, buses: BTreeMap::new(), listeners: BTreeMap::new() }
     }
 
     pub fn observer(&self) -> &Observer {
@@ -47,11 +49,13 @@ impl Reporter {
 
     fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
         if let BusReport::Named(name) = report {
-            self.buses.insert(id, NamedBus { name: name.into(), observer: self.observer.bus(name) });
+            self.buses.insert(id, NamedBus { name: name.into(), observer: self.observer.bus(name), is_retired: false });
         }
-        let Some(NamedBus { name, observer }) = self.buses.get(&id) else { return };
+        let Some(NamedBus { name, observer, is_retired }) = self.buses.get_mut(&id) else { return };
         match report {
             BusReport::Named(_) => {}
+            BusReport::Retired => *is_retired = true,
+            BusReport::Event(Event::Health { .. }) | BusReport::QueueDepth(_) | BusReport::Link(_) if *is_retired => {}
             BusReport::Event(event) => observer.record(now, event),
             BusReport::QueueDepth(depth) => observer.queue_depth(depth),
             BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),
@@ -63,12 +67,12 @@ impl Reporter {
 
     fn record_listener(&mut self, now: Instant, id: ListenerId, config: &Listener, report: ListenerReport<'_>) {
         let name = &config.name;
-        if let ListenerReport::Started = report {
+        if let ListenerReport::Named = report {
             self.listeners.insert(id, self.observer.listener(name));
         }
         let Some(observer) = self.listeners.get(&id) else { return };
         match report {
-            ListenerReport::Started => {}
+            ListenerReport::Named => {}
             ListenerReport::Connected(client) => observer.opened(client),
             ListenerReport::Disconnected(client, reason) => observer.closed(client, reason),
             ListenerReport::NotAllowed(host) => {

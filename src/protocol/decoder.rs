@@ -178,6 +178,11 @@ impl FrameDecoder {
     }
 }
 
+/// Whether these bytes are what a driver leaves as it lets go of an unbiased line.
+pub fn is_glitch(bytes: &[u8]) -> bool {
+    matches!(bytes, [0x00 | 0xFF] | [0x00 | 0xFF, 0x00 | 0xFF])
+}
+
 fn may_begin(bytes: &[u8], address: Address, function: Function) -> bool {
     bytes.first().is_none_or(|first| *first == address.0)
         && bytes.get(1).is_none_or(|second| pdu::function(&[*second]) == function)

@@ -14,7 +14,7 @@ pub mod pdu;
 mod read_range;
 
 pub use address::{Address, Unit};
-pub use decoder::{Awaited, Context, Decoded, FrameDecoder, Replies, ReplyTo, Requests, Sent, Side};
+pub use decoder::{Awaited, Context, Decoded, FrameDecoder, Replies, ReplyTo, Requests, Sent, Side, is_glitch};
 pub use frame::{Frame, Framing, Hex};
 pub use function::Function;
 pub use line::{CharFormat, LineSettings, Parity};

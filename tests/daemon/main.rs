@@ -17,6 +17,7 @@ mod listeners;
 mod logs;
 mod metrics;
 mod pairs;
+mod pauses;
 mod port;
 mod reload;
 mod requests;

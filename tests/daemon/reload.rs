@@ -190,7 +190,7 @@ fn a_bus_that_moves_to_another_device_does_not_answer_from_the_old_ones_cache() 
 }
 
 #[test]
-fn a_queued_write_goes_to_the_device_that_it_was_routed_to_when_two_buses_swap_ports() {
+fn a_queued_write_gets_0a_when_two_buses_swap_ports() {
     let (other_port, mut other_line) = serial_line();
     let config = |first: &Port, second: &Port| {
         Plant::config(first, "", "units = '1-10'") + &bus("line2", &[&second.setting(), "units = '100'"])
@@ -201,8 +201,7 @@ fn a_queued_write_goes_to_the_device_that_it_was_routed_to_when_two_buses_swap_p
     plant.await_queue(1);
     plant.gateway.reload(&config(&other_port, &plant.port));
     plant.release(blocker);
-    plant.line.expect(1, &queued.pdu);
-    plant.finish(&queued);
+    plant.client.expect_exception(&queued, NO_PATH);
     plant.client.exchange(&mut other_line, 1, &write(1, 2));
     plant.exchange(100, &read(0));
 }

@@ -198,3 +198,28 @@ fn a_reload_changes_its_units_in_the_middle_of_a_request_and_leaves_its_port_ope
     panel.master.exchange(&mut panel.plant.line, 3, &read(0));
     assert_eq!(panel.plant.gateway.log_lines(&["listener panel: opened"]).len(), 1);
 }
+
+#[test]
+fn a_reload_that_renames_it_and_changes_its_line_never_finds_its_own_port_busy() {
+    let mut panel = Panel::start(Framing::Rtu, "");
+    for (round, baud) in [57600, 115_200, 38400].into_iter().enumerate() {
+        panel.exchange(&read(0));
+        let name = format!("panel{round}");
+        let table = listener(&name, &format!("{}\nbaud = {baud}\nunits = '1'", panel.port.setting()));
+        panel.plant.gateway.reload(&(Plant::config(&panel.plant.port, "", "") + &table));
+        panel.plant.gateway.await_log(&[&format!("listener {name}: opened"), &baud.to_string()]);
+    }
+    panel.exchange(&read(0));
+    assert_eq!(panel.plant.gateway.log_lines(&["cannot open"]), [""; 0]);
+}
+
+#[test]
+fn a_reload_swaps_its_port_with_that_of_a_bus() {
+    let mut panel = Panel::start(Framing::Rtu, "");
+    panel.exchange(&read(0));
+    let table = listener("panel", &format!("{}\nunits = '1'", panel.plant.port.setting()));
+    panel.plant.gateway.reload(&(Plant::config(&panel.port, "", "") + &table));
+    panel.plant.gateway.await_log(&["listener panel: opened", panel.plant.port.path().to_str().unwrap()]);
+    panel.plant.gateway.await_log(&["bus line1: opened", panel.port.path().to_str().unwrap()]);
+    assert_eq!(panel.plant.gateway.log_lines(&["cannot open"]), [""; 0]);
+}

@@ -4,15 +4,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use modgate::config::{Config, ListenOn};
 use modgate::engine::{Bus, Event, LinkState, Session, Transmit};
-use modgate::gateway::{BusId, Gateway, LinkId, ListenerId, Task, UdpPeer};
+use modgate::gateway::{BusId, Gateway, ListenerId, Task, UdpPeer};
 use modgate::observe::{Observer, Reporter};
 use modgate::protocol::{self, Frame};
 
-use crate::machine::{Effect, Machine, Socket, VirtualConnection, VirtualLink};
+use crate::machine::{self, Effect, Machine, Socket, VirtualConnection, VirtualLink};
 use crate::support::frame::{Framing, hex};
 use crate::support::metrics::Metrics;
 
@@ -26,6 +26,10 @@ pub enum Output {
 pub struct Driver {
     pub config: Config,
     pub outputs: VecDeque<Output>,
+    /// The gateway does not run meanwhile.
+    pub is_paused: bool,
+    /// Those of the first configuration's buses. A bus is known by its index here.
+    devices: Vec<String>,
     gateway: Gateway,
     machine: Machine,
     listeners: Vec<ListenerId>,
@@ -38,7 +42,8 @@ impl Driver {
         let config = parse(toml);
         let machine = Machine::new(now, Reporter::new(Observer::new(&config)));
         let (outputs, gateway, listeners, clients) = Default::default();
-        let mut driver = Self { config, outputs, gateway, machine, listeners, clients };
+        let devices = config.buses.iter().map(|bus| machine::device(&bus.endpoint)).collect();
+        let mut driver = Self { config, outputs, is_paused: false, devices, gateway, machine, listeners, clients };
         driver.reconfigure(now, toml);
         driver.round(now);
         driver.outputs.clear();
@@ -79,12 +84,37 @@ impl Driver {
 
     pub fn request(&mut self, client: u64, frame: &Frame) {
         let bytes = self.clients[&client].1.encode(frame.transaction, frame.address, &frame.pdu);
+        self.send_bytes(client, bytes);
+    }
+
+    pub fn send_bytes(&mut self, client: u64, bytes: Vec<u8>) {
+        self.send_unsignalled(client, bytes);
+        self.gateway.wake(match self.clients[&client].0 {
+            Socket::Tcp(id) => Task::Connection(id),
+            Socket::Udp(listener, _) => Task::UdpListener(listener),
+        });
+    }
+
+    /// The bytes are in the socket, and the gateway finds them only if it looks.
+    pub fn send_unsignalled(&mut self, client: u64, bytes: Vec<u8>) {
+        let now = self.machine.now;
         match self.clients[&client].0 {
-            Socket::Tcp(_) => self.connection(client).input.extend(bytes),
-            Socket::Udp(listener, peer) => {
-                self.machine.datagrams.entry(listener).or_default().push_back((peer, bytes));
-                self.gateway.wake(Task::UdpListener(listener));
+            Socket::Tcp(id) => {
+                let connection = self.machine.connections.get_mut(&id).unwrap();
+                connection.input.extend(bytes);
+                connection.arrived = Some(now);
             }
+            Socket::Udp(listener, peer) => {
+                self.machine.datagrams.entry(listener).or_default().push_back((peer, now, bytes))
+            }
+        }
+    }
+
+    /// Whether the socket that this client sends to holds anything.
+    pub fn has_unread(&self, client: u64) -> bool {
+        match self.clients[&client].0 {
+            Socket::Tcp(id) => !self.machine.connections[&id].input.is_empty(),
+            Socket::Udp(listener, _) => self.machine.datagrams.get(&listener).is_some_and(|queue| !queue.is_empty()),
         }
     }
 
@@ -97,9 +127,11 @@ impl Driver {
 
     /// The gateway looks at it in the next round.
     pub fn link(&mut self, bus: usize) -> &mut VirtualLink {
-        let link = LinkId::Bus(self.bus_id(bus));
-        self.gateway.wake(Task::Link(link));
-        self.machine.link(link)
+        let link = self.machine.links.get_mut(&self.devices[bus]).unwrap();
+        if let Some(owner) = link.owner {
+            self.gateway.wake(Task::Link(owner));
+        }
+        link
     }
 
     /// By its index in the configuration. It is stepped in the next round.
@@ -109,7 +141,10 @@ impl Driver {
 
     /// Does all that is due. A link takes each frame at once.
     pub fn round(&mut self, now: Instant) {
-        self.machine.now = now;
+        self.machine.now = now.max(self.machine.now);
+        if self.is_paused {
+            return;
+        }
         for steps in 0.. {
             assert!(steps < 1000, "the gateway spins: {:#?}", self.gateway);
             self.gateway.step(&mut self.machine);
@@ -120,11 +155,13 @@ impl Driver {
             for effect in effects {
                 self.take(effect);
             }
-            if !self.gateway.has_work() && self.next_wake().is_none_or(|wake| wake > now) {
+            // While work takes time, the lines get their turn after each step.
+            let takes_time = !self.machine.cost.is_zero();
+            if takes_time || self.next_wake().is_none_or(|wake| wake > self.machine.now) {
                 break;
             }
         }
-        for (_, bus) in self.gateway.buses() {
+        for (_, bus) in self.gateway.buses().filter(|_| !self.gateway.has_work()) {
             let is_idle = bus.queue_depth() == 0 && !bus.is_mid_transaction();
             let wakes = self.next_wake().zip(bus.next_wake()).is_some_and(|(first, own)| first <= own);
             assert!(is_idle || wakes, "work is left: {bus:#?}");
@@ -132,7 +169,35 @@ impl Driver {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        self.gateway.next_wake()
+        let wake = if self.gateway.has_work() { Some(self.machine.now) } else { self.gateway.next_wake() };
+        wake.filter(|_| !self.is_paused)
+    }
+
+    #[allow(dead_code, reason = "only the simulation asks")]
+    pub fn is_at_rest(&self) -> bool {
+        self.gateway.is_at_rest()
+    }
+
+    /// With what the gateway's work has taken.
+    pub fn now(&self) -> Instant {
+        self.machine.now
+    }
+
+    /// Each of the gateway's reports takes this long from now on.
+    pub fn set_cost(&mut self, cost: Duration) {
+        self.machine.cost = cost;
+    }
+
+    pub fn time_spent(&self) -> Duration {
+        self.machine.time_spent
+    }
+
+    pub fn stop(&mut self) {
+        self.gateway.stop(&mut self.machine);
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.gateway.has_stopped()
     }
 
     pub fn metrics(&self, now: Instant) -> Metrics {
@@ -145,8 +210,8 @@ impl Driver {
 
     fn take(&mut self, effect: Effect) {
         match effect {
-            Effect::Sent { link, raw, line } => {
-                let bus = self.gateway.buses().position(|(id, _)| LinkId::Bus(id) == link).unwrap();
+            Effect::Sent { device, raw, line } => {
+                let bus = self.devices.iter().position(|other| *other == device).unwrap();
                 self.outputs.push_back(Output::Transmit { bus, frame: Transmit { raw, line } });
             }
             Effect::Replied { to, bytes } => {

@@ -1,7 +1,8 @@
 //! The gateway's [`Io`] in virtual time: ports and sockets are queues, which a test fills and empties.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use modgate::config::Endpoint;
@@ -16,7 +17,7 @@ use modgate::protocol::LineSettings;
 /// What the gateway did, in order.
 #[derive(Debug)]
 pub enum Effect {
-    Sent { link: LinkId, raw: Bytes, line: LineSettings },
+    Sent { device: String, raw: Bytes, line: LineSettings },
     Link(LinkState),
     Replied { to: Socket, bytes: Vec<u8> },
     Closed(ConnectionId),
@@ -32,15 +33,21 @@ pub enum Socket {
 
 pub struct Machine {
     pub now: Instant,
-    pub links: BTreeMap<LinkId, VirtualLink>,
+    /// The time that each report takes, and that all have taken. Nothing else takes any.
+    pub cost: Duration,
+    pub time_spent: Duration,
+    /// By [`device`].
+    pub links: BTreeMap<String, VirtualLink>,
     pub connections: BTreeMap<ConnectionId, VirtualConnection>,
-    pub datagrams: BTreeMap<ListenerId, VecDeque<(UdpPeer, Vec<u8>)>>,
+    pub datagrams: BTreeMap<ListenerId, VecDeque<(UdpPeer, Instant, Vec<u8>)>>,
     pub effects: VecDeque<Effect>,
     pub reporter: Reporter,
 }
 
 #[derive(Default)]
 pub struct VirtualLink {
+    /// Who has it open, or is opening it.
+    pub owner: Option<LinkId>,
     /// Each is one read.
     pub input: VecDeque<Vec<u8>>,
     pub is_broken: bool,
@@ -55,6 +62,8 @@ pub struct VirtualLink {
 #[derive(Default)]
 pub struct VirtualConnection {
     pub input: VecDeque<u8>,
+    /// When the newest segment came.
+    pub arrived: Option<Instant>,
     pub has_ended: bool,
     pub is_reset: bool,
 }
@@ -62,11 +71,23 @@ pub struct VirtualConnection {
 impl Machine {
     pub fn new(now: Instant, reporter: Reporter) -> Self {
         let (links, connections, datagrams, effects) = Default::default();
-        Self { now, links, connections, datagrams, effects, reporter }
+        Self { now, cost: Duration::ZERO, time_spent: Duration::ZERO, links, connections, datagrams, effects, reporter }
     }
 
-    pub fn link(&mut self, link: LinkId) -> &mut VirtualLink {
-        self.links.entry(link).or_default()
+    fn link(&mut self, id: LinkId) -> &mut VirtualLink {
+        self.links.values_mut().find(|link| link.owner == Some(id)).unwrap()
+    }
+}
+
+/// /dev/by-id/NAME is a symbolic link to /dev/NAME.
+fn follow_links(path: &Path) -> String {
+    path.to_str().unwrap().replace("/by-id", "")
+}
+
+pub fn device(endpoint: &Endpoint) -> String {
+    match endpoint {
+        Endpoint::Serial(port) => follow_links(&port.device),
+        Endpoint::Tcp { host, port, .. } | Endpoint::Udp { host, port } => format!("{host}:{port}"),
     }
 }
 
@@ -87,11 +108,18 @@ impl Io for Machine {
             _ => None,
         });
         self.reporter.record(now, report);
+        self.now += self.cost;
+        self.time_spent += self.cost;
     }
 
-    fn open_link(&mut self, link: LinkId, _: &Endpoint, _: LineSettings) {
-        let now = self.now;
-        self.link(link).openings.push(now);
+    fn resolve(&mut self, device: &Path) -> Option<PathBuf> {
+        Some(follow_links(device).into())
+    }
+
+    fn open_link(&mut self, id: LinkId, endpoint: &Endpoint, _: LineSettings) {
+        let link = self.links.entry(device(endpoint)).or_default();
+        assert!(link.owner.replace(id).is_none_or(|owner| owner == id), "{endpoint:?} is opened twice");
+        link.openings.push(self.now);
     }
 
     fn poll_open(&mut self, link: LinkId) -> Option<Result<String, String>> {
@@ -114,7 +142,8 @@ impl Io for Machine {
     }
 
     fn write_link(&mut self, link: LinkId, raw: Bytes, line: LineSettings) {
-        self.effects.push_back(Effect::Sent { link, raw, line });
+        let (device, _) = self.links.iter().find(|(_, other)| other.owner == Some(link)).unwrap();
+        self.effects.push_back(Effect::Sent { device: device.clone(), raw, line });
     }
 
     fn poll_written(&mut self, _: LinkId) -> Option<Result<(), String>> {
@@ -125,17 +154,23 @@ impl Io for Machine {
         false
     }
 
-    fn close_link(&mut self, _: LinkId) {}
-
-    fn read_connection(&mut self, id: ConnectionId, buffer: &mut [u8], _: Look) -> StreamInput {
-        let connection = self.connections.get_mut(&id).unwrap();
-        if connection.is_reset || connection.input.is_empty() {
-            return self.watch_connection(id, false);
+    fn close_link(&mut self, id: LinkId) {
+        for link in self.links.values_mut() {
+            link.owner.take_if(|owner| *owner == id);
         }
-        StreamInput::Bytes(std::io::Read::read(&mut connection.input, buffer).unwrap())
     }
 
-    fn watch_connection(&mut self, id: ConnectionId, has_ended: bool) -> StreamInput {
+    fn read_connection(&mut self, id: ConnectionId, buffer: &mut [u8], look: Look) -> StreamInput {
+        let connection = self.connections.get_mut(&id).unwrap();
+        if connection.is_reset || connection.input.is_empty() {
+            return self.watch_connection(id, false, look);
+        }
+        let count = std::io::Read::read(&mut &*connection.input.make_contiguous(), buffer).unwrap();
+        connection.input.drain(..count);
+        StreamInput::Bytes { count, arrived: connection.arrived }
+    }
+
+    fn watch_connection(&mut self, id: ConnectionId, has_ended: bool, _: Look) -> StreamInput {
         match &self.connections[&id] {
             connection if connection.is_reset => StreamInput::Broken,
             connection if connection.has_ended && !has_ended => StreamInput::End,
@@ -156,10 +191,17 @@ impl Io for Machine {
         self.effects.push_back(Effect::Closed(id));
     }
 
-    fn receive_datagram(&mut self, listener: ListenerId, buffer: &mut [u8]) -> Result<Option<Datagram>, String> {
-        let Some((peer, bytes)) = self.datagrams.entry(listener).or_default().pop_front() else { return Ok(None) };
+    fn receive_datagram(
+        &mut self,
+        listener: ListenerId,
+        buffer: &mut [u8],
+        _: Look,
+    ) -> Result<Option<Datagram>, String> {
+        let Some((peer, arrived, bytes)) = self.datagrams.entry(listener).or_default().pop_front() else {
+            return Ok(None);
+        };
         buffer[..bytes.len()].copy_from_slice(&bytes);
-        Ok(Some(Datagram { size: bytes.len(), peer }))
+        Ok(Some(Datagram { size: bytes.len(), peer, arrived: Some(arrived) }))
     }
 
     fn send_datagram(&mut self, listener: ListenerId, peer: UdpPeer, datagram: &[u8]) {

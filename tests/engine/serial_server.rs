@@ -30,7 +30,7 @@ impl Panel {
     fn put(&mut self, bytes: &[u8]) {
         for byte in bytes {
             self.pass(LINE.duration(1));
-            self.server.handle_bytes(self.now, &[*byte]);
+            self.server.handle_bytes(self.now, self.now, &[*byte]);
             self.round();
         }
     }
@@ -184,7 +184,7 @@ fn a_reply_cut_off_by_the_masters_repeat_answers_the_repeat() {
 fn broadcasts_are_passed_on_even_back_to_back() {
     for mut panel in Panel::both(Echo::Auto) {
         let frames = [1, 2].map(|value| panel.framing.encode(0, 0, &write(1, value)));
-        panel.server.handle_bytes(panel.now, &frames.concat());
+        panel.server.handle_bytes(panel.now, panel.now, &frames.concat());
         panel.round();
         panel.expect_calls(&[call(0, &write(1, 1)), call(0, &write(1, 2))]);
     }
@@ -212,5 +212,64 @@ fn without_an_echo_the_same_write_again_is_a_new_write() {
             panel.pass(ms(15));
             panel.expect_calls(&[call(OURS, &request)]);
         }
+    }
+}
+
+#[test]
+fn a_00_or_ff_behind_a_frame_is_not_the_start_of_another() {
+    for (glitch, gap) in [(0x00, 0), (0xFF, 0), (0x00, 3)] {
+        for mut panel in Panel::both(Echo::No) {
+            for (address, pdu) in [(OTHER, read(0)), (OTHER, reply(OTHER, &read(0))), (OURS, write(1, 1))] {
+                panel.put(&panel.framing.encode(0, address, &pdu));
+                panel.pass(ms(gap));
+                panel.put(&[glitch]);
+                panel.pass(LINE.t35());
+            }
+            panel.answer(&write(1, 1));
+            assert_eq!(panel.sent.len(), 1, "over {:?}", panel.framing);
+            panel.say(0, &write(1, 2));
+            panel.expect_calls(&[call(OURS, &write(1, 1)), call(0, &write(1, 2))]);
+        }
+    }
+}
+
+#[test]
+fn an_echo_that_is_read_late_or_sent_late_does_not_run_the_write_again() {
+    for (send_delay, pause) in [(0, 2000), (100, 0)] {
+        for mut panel in Panel::both(Echo::Auto) {
+            panel.server = panel.server.with_send_delay(ms(send_delay));
+            panel.say(OURS, &write(1, 1));
+            panel.answer(&write(1, 1));
+            panel.pass(ms(send_delay));
+            panel.now += ms(pause);
+            panel.server.handle_bytes(panel.now, panel.now, &panel.sent[0].1);
+            panel.round();
+            panel.expect_calls(&[call(OURS, &write(1, 1))]);
+        }
+    }
+}
+
+#[test]
+fn repeats_that_are_read_together_withdraw_nothing_and_get_one_reply() {
+    for mut panel in Panel::both(Echo::No) {
+        panel.say(OURS, &write(1, 1));
+        panel.server.handle_bytes(panel.now, panel.now, &panel.framing.encode(0, OURS, &write(1, 1)).repeat(2));
+        panel.round();
+        panel.answer(&write(1, 1));
+        panel.pass(ms(10));
+        panel.expect_calls(&[call(OURS, &write(1, 1)), call(OURS, &write(1, 1))]);
+        assert_eq!(panel.sent.len(), 1);
+    }
+}
+
+#[test]
+fn the_port_is_needed_until_the_reply_has_left() {
+    for mut panel in Panel::both(Echo::No) {
+        panel.say(OURS, &request(3, 0, 125));
+        panel.answer(&request(3, 0, 125));
+        panel.pass(LINE.duration(panel.sent[0].1.len()));
+        assert!(panel.server.is_replying());
+        panel.pass(ms(100));
+        assert!(!panel.server.is_replying());
     }
 }

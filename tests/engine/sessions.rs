@@ -189,3 +189,52 @@ fn a_slow_bus_holds_up_no_other() {
     assert_eq!(rig.ask(102, &read(0)), reply(2, &read(0)));
     assert_ms(rig.took, 0..=15);
 }
+
+#[test]
+fn a_copy_of_an_open_write_is_a_new_write_only_behind_another_write_to_that_slave() {
+    let on = (1, write(9, 1));
+    for (between, runs) in [((1, write(9, 0)), 2), ((0, write(9, 0)), 2), ((2, write(9, 0)), 1), ((1, read(0)), 1)] {
+        let mut rig = Rig::new("echo = false");
+        rig.occupy();
+        for (unit, request) in [&on, &between, &on] {
+            rig.send_as(1, 0, *unit, request);
+        }
+        rig.wait(1000);
+        assert_eq!(rig.pdus_to(1).iter().filter(|pdu| **pdu == on.1).count(), runs, "with {between:?} between");
+        assert_eq!(rig.answers(1).iter().filter(|pdu| **pdu == on.1).count(), 2);
+    }
+}
+
+#[test]
+fn one_copy_of_a_udp_sources_first_write_is_a_repeat_until_it_shows_a_constant_id() {
+    for (values, runs) in [(&[1, 1][..], &[1][..]), (&[1, 1, 1, 1], &[1, 1, 1]), (&[1, 0, 0], &[1, 0, 0])] {
+        let mut rig = Rig::with("transport = 'udp'", "echo = false");
+        for value in values {
+            rig.send_as(1, 1, 1, &write(9, *value));
+            assert_eq!(rig.receive(1).pdu, write(9, *value));
+        }
+        assert_eq!(rig.pdus_to(1), runs.iter().map(|value| write(9, *value)).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_query_is_never_broadcast() {
+    for listener in ["", "read_only = true", "broadcast = 'reply'", "framing = 'ascii'"] {
+        let mut rig = Rig::with(listener, "");
+        for query in [
+            "07",
+            "08 0000 1234",
+            "08 000b 0000",
+            "0b",
+            "0c",
+            "11",
+            "14 07 06 0004 0001 0002",
+            "18 04de",
+            "2b 0e 01 00",
+        ] {
+            rig.expect_exception(0, &hex(query), NO_PATH);
+        }
+        rig.expect(1, &read(0));
+        assert_eq!(rig.addresses(), [1]);
+    }
+}

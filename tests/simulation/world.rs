@@ -104,7 +104,8 @@ impl World {
     /// Returns false if nothing is left to happen.
     fn step(&mut self) -> Result<bool, Breach> {
         let lateness = self.random.u64(..=self.plan.lateness);
-        let timer = self.gateway.next_wake().map(|wake| (wake - self.epoch).as_nanos() as Nanos + lateness);
+        let timer = self.gateway.next_wake().filter(|_| !self.gateway.is_at_rest());
+        let timer = timer.map(|wake| (wake - self.epoch).as_nanos() as Nanos + lateness);
         let wakes = [timer, self.plant.line.next_wake(), self.link_returns, Some(self.next_mishap)];
         let wakes = wakes.into_iter().flatten().chain(self.clients.iter().map(|client| client.wake));
         let Some(wake) = wakes.min().filter(|wake| *wake < Nanos::MAX) else { return Ok(false) };

@@ -3,6 +3,7 @@
 pub mod access;
 pub mod eviction;
 mod reason;
+mod replay;
 mod route;
 mod serial_server;
 mod session;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::access::Access;
+use super::access::{Access, changes_nothing};
 use crate::engine::request::{Client, Outcome};
 use crate::protocol::pdu::{self, EXCEPTION_FLAG};
 use crate::protocol::{Address, Unit};
@@ -54,12 +54,15 @@ impl Routes {
         unit == Unit::BROADCAST && !self.targets.contains_key(&unit)
     }
 
+    /// Whether this request would be a broadcast, were it allowed. A query never is: nobody could answer it.
+    pub fn would_broadcast(&self, unit: Unit, request: &[u8]) -> bool {
+        self.is_broadcast(unit) && !pdu::is_read(request) && !changes_nothing(request)
+    }
+
     pub fn route(&self, client: &Client, unit: Unit, request: &[u8]) -> Route<'_> {
         let target = self.targets.get(&unit).copied();
-        let broadcasts = self.is_broadcast(unit)
-            && self.broadcast != Broadcast::Off
-            && !self.broadcast_buses.is_empty()
-            && !pdu::is_read(request);
+        let broadcasts =
+            self.would_broadcast(unit, request) && self.broadcast != Broadcast::Off && !self.broadcast_buses.is_empty();
         let is_function = request.first().is_some_and(|code| (1..EXCEPTION_FLAG).contains(code));
         if target.is_none() && !broadcasts {
             Route::Refused(Outcome::NoPath, None)

@@ -8,7 +8,7 @@ use crate::engine::echo::EchoWatch;
 use crate::engine::settings::{CharTimeout, Echo};
 use crate::protocol::{
     Address, Awaited, Context, Decoded, Frame, FrameDecoder, Framing, Function, LineSettings, Sent, Side, Unit,
-    matching, pdu,
+    is_glitch, matching, pdu,
 };
 
 /// What the master's traffic means for the gateway.
@@ -27,8 +27,13 @@ pub struct SerialServer {
     decoder: FrameDecoder,
     expected: Expectations,
     last_heard: Instant,
-    /// When our last reply had left the wire.
-    sent_until: Instant,
+    /// The earliest that the last bytes can have come.
+    arrived: Instant,
+    /// From handing a reply to the port to its first bit.
+    send_delay: Duration,
+    /// When our last reply will have left, and any echo of it come. It ends at the first look at the port after that,
+    /// so an echo that is read late still falls within it.
+    echo_window: Option<Instant>,
     /// Since our last reply. It may have been the echo.
     heard_noise: bool,
     ours: Option<Ours>,
@@ -73,37 +78,51 @@ impl SerialServer {
             decoder: FrameDecoder::new(framing),
             expected,
             last_heard: now,
-            sent_until: now,
+            arrived: now,
+            send_delay: Duration::ZERO,
+            echo_window: None,
             heard_noise: false,
             ours: None,
         }
     }
 
-    pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
+    pub fn with_send_delay(self, send_delay: Duration) -> Self {
+        Self { send_delay, ..self }
+    }
+
+    /// `arrived` is the earliest that they can have come.
+    pub fn handle_bytes(&mut self, now: Instant, arrived: Instant, bytes: &[u8]) {
         self.last_heard = now;
+        self.arrived = arrived;
         self.decoder.push(bytes);
     }
 
     /// Called until it gives `None`, after bytes have come and at [`SerialServer::next_wake`].
     pub fn poll_call(&mut self, now: Instant, deadline: Duration, is_ours: impl Fn(Unit) -> bool) -> Option<Call> {
         let ended = now >= self.silent_at();
-        while let Some(item) = self.decoder.next(&self.expected, ended) {
+        while let Some(item) = self.next_item(ended) {
             let frame = match item {
                 Decoded::Frame { frame, raw, side } if !self.is_echo(&frame, &raw) => self.follow(frame, side),
                 Decoded::Frame { .. } => continue,
+                Decoded::Noise { raw, .. } if self.is_glitch(&raw) => continue,
                 _ => {
                     self.heard_noise = true;
                     None
                 }
             };
+            // No other slave answers a request to one of our units.
+            self.expected.foreign.take_if(|request| is_ours(Unit(request.address)));
             // Bytes behind a request show that the master has not waited for it.
-            let is_last = self.decoder.held().is_empty();
+            let is_last = self.is_line_free();
+            if !is_last && frame.is_some() && frame.as_ref() == self.ours.as_ref().map(|ours| &ours.request) {
+                // It is a repeat, and what is behind it may be another.
+                continue;
+            }
             match frame
                 .filter(|frame| is_ours(Unit(frame.address)) && (is_last || frame.address == Address::BROADCAST.0))
             {
                 Some(frame) => {
-                    self.expected.foreign = None;
-                    let deadline = self.last_heard + deadline;
+                    let deadline = self.arrived + deadline;
                     // The reply that the master's repeat cut off answers the repeat, and its write runs only once.
                     let reply = self.ours.take().filter(|ours| ours.request == frame).and_then(|ours| ours.reply);
                     let is_answered = reply.is_some();
@@ -123,6 +142,11 @@ impl SerialServer {
         None
     }
 
+    /// The earliest that the last [`Call::Request`] can have come.
+    pub fn arrived(&self) -> Instant {
+        self.arrived
+    }
+
     /// The answer to the last [`Call::Request`].
     pub fn handle_reply(&mut self, reply: Frame) {
         if let Some(ours) = self.ours.as_mut().filter(|ours| ours.request.address == reply.address) {
@@ -130,28 +154,70 @@ impl SerialServer {
         }
     }
 
-    /// Whether [`SerialServer::poll_transmit`] may give a frame. The owner then looks for bytes one last time.
-    pub fn is_due(&self, now: Instant) -> bool {
-        self.send_at().is_some_and(|at| at <= now)
-    }
-
+    /// Called only when the port has just been found empty. [`SerialServer::handle_queued`] or
+    /// [`SerialServer::handle_left`] follows a frame.
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Bytes> {
-        let is_due = self.is_due(now);
-        let ours = self.ours.take_if(|_| is_due).filter(|ours| now <= ours.deadline)?;
+        self.echo_window.take_if(|until| *until <= now);
+        let is_due = self.send_at().is_some_and(|at| at <= now);
+        let ours = self.ours.take_if(|_| is_due).filter(|ours| now + self.send_delay <= ours.deadline)?;
         let raw = Bytes::from(self.framing.encode(0, ours.request.address, &ours.reply?));
-        self.sent_until = now + self.line.duration(raw.len());
+        self.handle_queued(now, raw.len());
         self.heard_noise = false;
+        self.decoder = FrameDecoder::new(self.framing);
         self.expected.echo.expect(Some(raw.clone()));
         Some(raw)
     }
 
+    /// The port has taken a reply of this size, and begins to send it.
+    pub fn handle_queued(&mut self, now: Instant, size: usize) {
+        self.handle_left(now + self.send_delay + self.line.duration(size));
+    }
+
+    /// The reply's last bit left at this time.
+    pub fn handle_left(&mut self, at: Instant) {
+        self.echo_window = self.echo_window.max(Some(at + self.line.delivery_gap()));
+    }
+
+    /// Whether closing the port now would lose a reply.
+    pub fn is_replying(&self) -> bool {
+        self.echo_window.is_some() || self.ours.as_ref().is_some_and(|ours| ours.reply.is_some())
+    }
+
     pub fn next_wake(&self) -> Option<Instant> {
-        if self.decoder.held().is_empty() { self.send_at() } else { Some(self.silent_at()) }
+        let silent_at = (!self.decoder.held().is_empty()).then(|| self.silent_at());
+        [silent_at, self.send_at(), self.echo_window].into_iter().flatten().min()
     }
 
     fn send_at(&self) -> Option<Instant> {
         let has_reply = self.ours.as_ref().is_some_and(|ours| ours.reply.is_some());
-        (has_reply && self.decoder.held().is_empty()).then(|| self.last_heard + self.line.t35())
+        (has_reply && self.is_line_free()).then(|| self.last_heard + self.line.t35())
+    }
+
+    /// Whether nobody has begun a frame.
+    fn is_line_free(&self) -> bool {
+        self.decoder.held().is_empty() || self.is_glitch(self.decoder.held())
+    }
+
+    fn is_glitch(&self, bytes: &[u8]) -> bool {
+        // With 7 data bits, FF reads as 7F.
+        is_glitch(bytes) || (self.framing == Framing::Ascii && bytes == [0x7F])
+    }
+
+    /// A glitch looks like the start of a broadcast until an intact frame has come behind it.
+    fn next_item(&mut self, ended: bool) -> Option<Decoded> {
+        if let Some((first, rest)) = self.decoder.held().split_at_checked(1).filter(|(first, _)| is_glitch(first)) {
+            let (mut with, mut without) = (FrameDecoder::new(self.framing), FrameDecoder::new(self.framing));
+            with.push(&[first, rest].concat());
+            without.push(rest);
+            let is_frame = |item: &Decoded| matches!(item, Decoded::Frame { .. });
+            if with.next(&self.expected, false).filter(is_frame).is_none()
+                && let Some(frame) = without.next(&self.expected, false).filter(is_frame)
+            {
+                self.decoder = without;
+                return Some(frame);
+            }
+        }
+        self.decoder.next(&self.expected, ended)
     }
 
     fn silent_at(&self) -> Instant {
@@ -175,7 +241,7 @@ impl SerialServer {
             && match echo.believed() {
                 Echo::No => false,
                 Echo::Yes => true,
-                Echo::Auto => self.last_heard <= self.sent_until + self.line.delivery_gap(),
+                Echo::Auto => self.echo_window.is_some(),
             }
     }
 

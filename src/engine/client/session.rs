@@ -1,11 +1,12 @@
 //! One client's requests: routing them, recognising repeats, and framing the replies.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::replay::Replay;
 use super::route::{Broadcast, Route, Routes};
 use crate::engine::event::Finished;
 use crate::engine::request::{Client, Outcome, Request, RequestId};
@@ -15,13 +16,13 @@ use crate::protocol::{Address, Frame, Framing, Unit, pdu};
 const MOST_OPEN: usize = 16;
 /// Requests and repeats that are taken in, so that their deadlines run, before the client has to wait.
 const MOST_HELD: usize = 64;
-/// How long the reply to a write is kept for a client whose transport may have lost it.
-const REPLAY_FOR: Duration = Duration::from_secs(10);
 
 /// What a listener's configuration says about its clients' requests. It may change between calls.
 #[derive(Clone, Copy, Debug)]
 pub struct Policy<'a> {
     pub routes: &'a Routes,
+    /// When a reload last gave each unit id another slave. A request from before that gets 0A.
+    pub rerouted: &'a BTreeMap<Unit, Instant>,
     pub deadline: Duration,
     pub answer_within: Option<Duration>,
     pub pipelining: bool,
@@ -57,7 +58,7 @@ pub struct Session {
     last_request_id: u64,
     actions: VecDeque<Action>,
     /// `None` on a transport that loses no reply.
-    last: Option<Last>,
+    replay: Option<Replay>,
 }
 
 #[derive(Debug)]
@@ -73,15 +74,6 @@ struct Open {
     outcome: Option<Outcome>,
 }
 
-/// The newest request. Only a client that numbers its requests shows that the same one again is a repeat.
-#[derive(Debug, Default)]
-struct Last {
-    frame: Option<Frame>,
-    is_numbered: bool,
-    /// If it was a write that went out: its reply, if it has one, and until when that is kept.
-    answer: Option<(Option<Bytes>, Instant)>,
-}
-
 impl Session {
     pub fn new(client: Arc<Client>, framing: Framing, may_lose_replies: bool) -> Self {
         Self {
@@ -90,7 +82,7 @@ impl Session {
             requests: VecDeque::new(),
             last_request_id: 0,
             actions: VecDeque::new(),
-            last: may_lose_replies.then(Last::default),
+            replay: may_lose_replies.then(Replay::default),
         }
     }
 
@@ -107,20 +99,29 @@ impl Session {
         !self.requests.is_empty()
     }
 
+    /// Whether `frame` is a copy of a request that awaits its reply.
+    pub fn is_open(&self, frame: &Frame) -> bool {
+        self.requests.iter().any(|open| open.copies > 0 && open.frame == *frame)
+    }
+
+    /// Its further requests bear the new name.
+    pub fn rename_listener(&mut self, listener: Arc<str>) {
+        let Client { id, address, ref role, .. } = *self.client;
+        self.client = Arc::new(Client { id, listener, address, role: role.clone() });
+    }
+
     pub fn handle_frame(&mut self, now: Instant, arrived: Instant, frame: Frame, policy: Policy<'_>) {
-        if self.take_as_repeat(now, &frame) {
+        if self.take_as_repeat(arrived, &frame, policy.routes) {
             return self.actions.push_back(Action::Repeated);
         }
         if !policy.pipelining {
             self.withdraw(now, policy);
         }
-        if let Some(last) = &mut self.last {
-            let is_numbered = last.frame.as_ref().is_some_and(|last| last.transaction != frame.transaction);
-            *last = Last { frame: Some(frame.clone()), is_numbered, answer: None };
+        if let Some(replay) = &mut self.replay {
+            replay.note_request(&frame);
         }
         self.last_request_id += 1;
-        let is_broadcast =
-            policy.routes.is_broadcast(policy.routes.unit(Unit(frame.address))) && !pdu::is_read(&frame.pdu);
+        let is_broadcast = policy.routes.would_broadcast(policy.routes.unit(Unit(frame.address)), &frame.pdu);
         let id = RequestId(self.last_request_id);
         self.requests.push_back(Open { frame, id, arrived, copies: 1, is_broadcast, buses: 0, outcome: None });
         self.submit(now, policy, MOST_OPEN);
@@ -172,34 +173,49 @@ impl Session {
         self.actions.pop_front()
     }
 
-    fn take_as_repeat(&mut self, now: Instant, frame: &Frame) -> bool {
+    fn take_as_repeat(&mut self, arrived: Instant, frame: &Frame, routes: &Routes) -> bool {
         // Without transaction ids, a second reply would be taken for that of the next request.
         let more = usize::from(self.has_transaction_ids);
-        if let Some(open) = self.original_of(frame) {
+        if let Some(open) = self.original_of(frame, routes) {
             open.copies += more;
             return true;
         }
-        let last = self.last.as_ref().filter(|last| last.is_numbered && last.frame.as_ref() == Some(frame));
-        let Some((reply, _)) = last.and_then(|last| last.answer.as_ref()).filter(|(_, until)| now < *until) else {
+        let Some(answer) = self.replay.as_mut().and_then(|replay| replay.answer_for(arrived, frame)) else {
             return false;
         };
-        self.actions.extend(reply.clone().map(|pdu| Action::Reply(Frame { pdu, ..*frame })));
+        self.actions.extend(answer.reply.map(|pdu| Action::Reply(Frame { pdu, ..*frame })));
         true
     }
 
-    /// The open request that `frame` repeats. Once its transaction id has gone to another request, the same read or
-    /// broadcast is a new one that must follow that request. A write that awaits its reply is never sent again.
-    fn original_of(&mut self, frame: &Frame) -> Option<&mut Open> {
-        let same_id = self.requests.iter_mut().rev().filter(|open| open.frame.transaction == frame.transaction);
-        let (later, open) = same_id.enumerate().find(|(_, open)| open.copies > 0 && open.frame == *frame)?;
-        (later == 0 || !(open.is_broadcast || pdu::is_read(&frame.pdu))).then_some(open)
+    /// The open request that `frame` repeats.
+    ///
+    /// A copy of a read or a broadcast is a new request once its transaction id has gone to any other. A copy of a
+    /// write is a new one only if another write to that slave came between them under that id: on, off, on.
+    fn original_of(&mut self, frame: &Frame, routes: &Routes) -> Option<&mut Open> {
+        let unit_of = |frame: &Frame| routes.unit(Unit(frame.address));
+        let is_write = !pdu::is_read(&frame.pdu) && !routes.would_broadcast(unit_of(frame), &frame.pdu);
+        for open in self.requests.iter_mut().rev().filter(|open| open.frame.transaction == frame.transaction) {
+            if open.copies > 0 && open.frame == *frame {
+                return Some(open);
+            }
+            let reaches_slave = open.is_broadcast || unit_of(&open.frame) == unit_of(frame);
+            if !is_write || (reaches_slave && !pdu::is_read(&open.frame.pdu)) {
+                return None;
+            }
+        }
+        None
     }
 
     fn submit(&mut self, now: Instant, policy: Policy<'_>, most_open: usize) {
         while let Some(index) = self.requests.iter().take(most_open).position(|open| open.buses == 0) {
             let open = &self.requests[index];
             let request = self.request(open, policy);
-            let route = policy.routes.route(&self.client, request.unit, &request.pdu);
+            let is_rerouted = policy.rerouted.get(&Unit(open.frame.address)).is_some_and(|at| open.arrived < *at);
+            let route = if is_rerouted {
+                Route::Refused(Outcome::NoPath, None)
+            } else {
+                policy.routes.route(&self.client, request.unit, &request.pdu)
+            };
             let buses = match &route {
                 Route::To(target) => std::slice::from_ref(&target.bus),
                 Route::Broadcast(buses) => buses,
@@ -246,8 +262,8 @@ impl Session {
             (true, Broadcast::Silent) if !self.has_transaction_ids => None,
             _ => reply,
         };
-        if let Some(last) = self.last.as_mut().filter(|last| last.frame.as_ref() == Some(&frame)) {
-            last.answer = (went_out(outcome) && !pdu::is_read(&frame.pdu)).then(|| (reply.clone(), now + REPLAY_FOR));
+        if let Some(replay) = self.replay.as_mut().filter(|_| went_out(outcome)) {
+            replay.note_answer(now, &frame, reply.clone());
         }
         let reply = reply.map(|pdu| Frame { pdu, ..frame });
         self.actions.extend(reply.into_iter().flat_map(|reply| std::iter::repeat_n(reply, copies)).map(Action::Reply));

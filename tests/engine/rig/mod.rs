@@ -135,6 +135,40 @@ impl Rig {
         self.round();
     }
 
+    pub fn send_bytes(&mut self, client: u64, bytes: &[u8]) {
+        self.gateway.send_bytes(client, bytes.to_vec());
+        self.round();
+    }
+
+    /// The PDUs of the replies that the client has not taken yet.
+    pub fn answers(&mut self, client: u64) -> Vec<Vec<u8>> {
+        self.inbox(client).iter().map(|frame| frame.pdu.to_vec()).collect()
+    }
+
+    /// The gateway does not run while this happens.
+    pub fn paused(&mut self, meanwhile: impl FnOnce(&mut Self)) {
+        self.gateway.is_paused = true;
+        meanwhile(self);
+        self.gateway.is_paused = false;
+        self.round();
+    }
+
+    pub fn reload(&mut self, toml: &str) {
+        self.gateway.reconfigure(self.now, toml);
+        self.round();
+    }
+
+    /// Returns how long it took.
+    pub fn stop(&mut self) -> Duration {
+        let began = self.now;
+        self.gateway.stop();
+        self.round();
+        while !self.gateway.has_stopped() {
+            assert!(self.step(began + ms(60_000)), "it does not stop");
+        }
+        self.now - began
+    }
+
     pub fn leave(&mut self, client: u64) {
         self.gateway.connection(client).is_reset = true;
         self.round();
@@ -244,6 +278,7 @@ impl Rig {
 
     pub fn round(&mut self) {
         self.gateway.round(self.now);
+        self.now = self.gateway.now();
         while let Some(output) = self.gateway.outputs.pop_front() {
             match output {
                 Output::Transmit { bus, frame } => self.lines[bus].hear(self.now, &frame.raw, frame.line),

@@ -1,0 +1,111 @@
+//! Puts a configuration in force, with what [`reload`] says is kept.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::bus::ManagedBus;
+use super::context::{NamedBus, Setup};
+use super::listener::ManagedListener;
+use super::reload::{self, Resolved};
+use super::{BusId, Gateway, Io, ListenerId, Phase, Report};
+use crate::config::{Bus, Config, Endpoint, ListenOn, Listener};
+use crate::engine::{CloseReason, Request};
+
+impl Gateway {
+    /// Returns the id of each of the configuration's listeners, for which the owner has the socket.
+    pub fn configure(&mut self, io: &mut dyn Io, config: &Config) -> Vec<ListenerId> {
+        debug_assert_eq!(self.phase, Phase::Running);
+        io.report(io.now(), Report::Configured(config));
+        let buses = self.configure_buses(io, &config.buses);
+        self.configure_listeners(io, &config.listeners, &buses);
+        self.refuse_rerouted(io);
+        self.current_listeners.clone()
+    }
+
+    /// It answers its open requests and then ends, as if a reload had removed it.
+    pub fn retire_listener(&mut self, io: &mut dyn Io, id: ListenerId) {
+        self.current_listeners.retain(|current| *current != id);
+        self.with_listener(id, |listener, shared| listener.close(io, shared, CloseReason::Reload));
+    }
+
+    fn configure_buses(&mut self, io: &mut dyn Io, configs: &[Bus]) -> Arc<[NamedBus]> {
+        // A bus that an earlier reload removed still has its port, and may be continued too.
+        let old_ids: Vec<BusId> = self.shared.buses.keys().copied().collect();
+        let old = self.shared.buses.values();
+        let old: Vec<_> = old.map(|bus| resolve(io, bus.config(), bus_path(bus.config()), &bus.device)).collect();
+        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, bus_path(config), &None)).collect();
+        let continued = reload::continued_buses(&old, &new);
+        self.current_buses.clear();
+        for (Resolved { config, device }, continued) in new.into_iter().zip(continued) {
+            let id = continued.map_or_else(|| BusId(self.shared.new_id()), |index| old_ids[index]);
+            let bus = self.shared.buses.entry(id).or_insert_with(|| ManagedBus::new(io, id, config));
+            bus.configure(io, config);
+            bus.device = device;
+            self.current_buses.push(id);
+        }
+        let current: BTreeSet<BusId> = self.current_buses.iter().copied().collect();
+        for (_, gone) in self.shared.buses.iter_mut().filter(|(id, _)| !current.contains(id)) {
+            gone.retire(io);
+        }
+        let named = self.current_buses.iter().zip(configs);
+        named.map(|(id, bus)| NamedBus { id: *id, name: bus.name.clone() }).collect()
+    }
+
+    fn configure_listeners(&mut self, io: &mut dyn Io, configs: &[Listener], buses: &Arc<[NamedBus]>) {
+        let old_ids = std::mem::take(&mut self.current_listeners);
+        let old = old_ids.iter().map(|id| &self.listeners[id]);
+        let old: Vec<_> = old.map(|old| resolve(io, old.config(), listener_path(old.config()), &old.device)).collect();
+        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, listener_path(config), &None)).collect();
+        let continued = reload::continued_listeners(&old, &new);
+        let mut gone: BTreeSet<ListenerId> = old_ids.iter().copied().collect();
+        for (Resolved { config, device }, continued) in new.into_iter().zip(continued) {
+            let id = continued.map_or_else(|| ListenerId(self.shared.new_id()), |index| old_ids[index]);
+            let setup = Setup::new(id, config.clone(), buses.clone());
+            let listener = match self.listeners.remove(&id) {
+                Some(mut kept) => {
+                    kept.configure(io, &mut self.shared, setup);
+                    kept
+                }
+                None => ManagedListener::start(io, &mut self.shared, setup),
+            };
+            self.listeners.entry(id).or_insert(listener).device = device;
+            self.current_listeners.push(id);
+            gone.remove(&id);
+        }
+        for id in gone {
+            self.with_listener(id, |listener, shared| listener.close(io, shared, CloseReason::Reload));
+        }
+    }
+
+    /// Gives 0A to each queued request whose unit now leads elsewhere. A bus that is gone serves those whose unit
+    /// leads nowhere.
+    fn refuse_rerouted(&mut self, io: &mut dyn Io) {
+        let shared = &mut self.shared;
+        for (id, bus) in &mut shared.buses {
+            let is_gone = bus.is_ending();
+            let is_rerouted = |request: &Request| {
+                let listener = shared.clients.get(&request.client.id).and_then(|listener| self.listeners.get(listener));
+                listener.is_some_and(|listener| match listener.setup().leads_to(request, *id) {
+                    Some(leads_here) => !leads_here,
+                    None => !is_gone,
+                })
+            };
+            bus.engine.refuse_queued(io.now(), is_rerouted);
+            shared.agenda.wake(id.task());
+        }
+    }
+}
+
+/// `known` is where the path led before, in case it has been removed since.
+fn resolve<'a, T>(io: &mut dyn Io, config: &'a T, path: Option<&Path>, known: &Option<PathBuf>) -> Resolved<'a, T> {
+    Resolved { config, device: path.and_then(|path| io.resolve(path)).or_else(|| known.clone()) }
+}
+
+fn bus_path(bus: &Bus) -> Option<&Path> {
+    if let Endpoint::Serial(port) = &bus.endpoint { Some(&port.device) } else { None }
+}
+
+fn listener_path(listener: &Listener) -> Option<&Path> {
+    if let ListenOn::Serial { port, .. } = &listener.endpoint { Some(&port.device) } else { None }
+}
