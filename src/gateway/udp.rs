@@ -20,6 +20,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 /// How long the socket is left alone after an error.
 const AFTER_ERROR: Duration = Duration::from_millis(50);
 const LONGEST_DATAGRAM: usize = 1500;
+/// A datagram with this many bytes that are no request is of another protocol, and the rest of it is dropped.
+const MOST_NOISE: usize = 128;
 
 #[derive(Debug, Default)]
 pub(super) struct UdpSources {
@@ -123,9 +125,13 @@ impl UdpSources {
         }
         let mut decoder = FrameDecoder::new(framing);
         decoder.push(datagram);
-        while let Some(item) = decoder.next(&Requests, true) {
+        let mut noise = 0;
+        while noise < MOST_NOISE
+            && let Some(item) = decoder.next(&Requests, true)
+        {
             let Decoded::Frame { frame, .. } = item else {
                 cx.tell(ListenerReport::NotARequest(host, item.raw()));
+                noise += item.raw().len();
                 continue;
             };
             let Some(source) = self.source(cx, peer) else { return cx.tell(ListenerReport::Full(host)) };

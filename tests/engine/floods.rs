@@ -41,3 +41,14 @@ fn a_flood_of_refused_requests_leaves_the_bus_its_rate_and_is_still_served() {
         assert!(kept >= 0.9 && (0.01..0.1).contains(&spent), "{count} at a time, {listener}: {kept}, {spent}");
     }
 }
+
+#[test]
+fn a_datagram_is_searched_for_requests_behind_a_little_noise_and_not_behind_much() {
+    for (noise, answers) in [(100, 1), (200, 0)] {
+        let mut rig = Rig::with("transport = 'udp'\nframing = 'rtu'", "");
+        rig.gateway.connect(0, "plant");
+        rig.send_bytes(0, &[vec![0xEE; noise], Framing::Rtu.encode(0, 1, &read(0))].concat());
+        rig.wait(100);
+        assert_eq!(rig.inbox(0).len(), answers);
+    }
+}

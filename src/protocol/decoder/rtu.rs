@@ -17,6 +17,8 @@ use crate::protocol::size::{self, Size};
 
 /// Address and CRC.
 const OVERHEAD: usize = 3;
+/// Each byte of noise costs a CRC over what follows it. A listener gets it in runs of this size, and can stop between.
+const LONGEST_NOISE_RUN: usize = 32;
 
 #[derive(Debug, Default)]
 pub(super) struct RtuDecoder {
@@ -59,6 +61,9 @@ impl RtuDecoder {
                     suspect = suspect.or_else(|| is_suspect.then(header));
                     self.payload = self.payload.max(payload).min(rest.len()).saturating_sub(1);
                     skipped += 1;
+                    if skipped == LONGEST_NOISE_RUN && context.expects_requests() {
+                        break;
+                    }
                 }
                 Verdict::Intact { length, side } if skipped == 0 => {
                     self.payload = 0;
