@@ -16,8 +16,8 @@ use crate::support::{Client, Gateway, Line, Port, Sent, modgate};
 const ROUND: Duration = Duration::from_secs(30);
 const CLIENTS: u16 = 6;
 /// Memory may grow by this much over the second half of the run. In the first,
-/// series appear and bounded tables fill as each slave shows each fault.
-const LARGEST_GROWTH_KIB: u64 = 64;
+/// series appear and bounded tables fill as each slave shows each fault. Later, one more thread's stack may appear.
+const LARGEST_GROWTH_KIB: u64 = 48;
 /// glibc keeps freed blocks of each size for each thread. That cache is bounded, but fills so slowly that it would
 /// look like a leak, and hide one. So would a further arena, the first time that two threads handle the port at once.
 const PLAIN_ALLOCATOR: &str = "glibc.malloc.tcache_count=0:glibc.malloc.arena_max=1";
