@@ -10,6 +10,7 @@ use arbitrary::Arbitrary;
 use modgate::engine::{self, BusIo, Look, Received, Sending, Transmit, 
     Bus, BusSettings, ClientId, Echo, Event, Finished, LinkState, Outcome, Request, RequestId, Sent, Source,
 };
+use modgate::protocol::function::code::REPORT_SERVER_ID;
 use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};
 use modgate::sim::Slave;
 use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick};
@@ -223,6 +224,14 @@ impl Run {
     }
 
     fn sent(&mut self, sent: Sent) {
+        if sent.is_echo_probe {
+            let is_write = |open: &Request| open.address == sent.address && !pdu::is_read(&open.pdu);
+            assert!(self.open.values().any(is_write), "no write follows {sent:?}");
+            assert!(pdu::is_read(&sent.pdu) || *sent.pdu == [REPORT_SERVER_ID], "{sent:?} may change something");
+            assert_eq!(self.bus.settings().echo, Echo::Auto);
+            self.last_sent = Some(sent);
+            return;
+        }
         let is_asked =
             |open: &Request| open.address == sent.address && open.pdu == sent.pdu && self.now <= open.send_by();
         assert!(self.open.values().any(is_asked), "nobody waits for {sent:?}");

@@ -1,9 +1,18 @@
 //! Whether the adapter hears its own transmission, as configured or as the traffic shows.
 
+mod probe;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
 
+pub(super) use self::probe::{Recording, may_equal_its_reply, probe_before};
 use super::settings::Echo;
-use crate::protocol::Sent;
+use crate::protocol::{Address, Sent};
+
+/// How long a slave is not probed again after a probe that showed nothing.
+const PROBE_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub(super) struct EchoWatch {
@@ -14,11 +23,20 @@ pub(super) struct EchoWatch {
     is_in_doubt: bool,
     /// The frame sent last, while its echo may still come.
     pending: Option<Bytes>,
+    /// Each slave's last probe, if it showed nothing.
+    failed_probes: BTreeMap<Address, FailedProbe>,
+}
+
+#[derive(Debug)]
+struct FailedProbe {
+    at: Instant,
+    /// What came back looked like a damaged echo.
+    suggests_echo: bool,
 }
 
 impl EchoWatch {
     pub fn new(configured: Echo) -> Self {
-        Self { configured, believed: configured, is_in_doubt: false, pending: None }
+        Self { configured, believed: configured, is_in_doubt: false, pending: None, failed_probes: BTreeMap::new() }
     }
 
     pub fn configure(&mut self, configured: Echo) {
@@ -31,6 +49,7 @@ impl EchoWatch {
     pub fn reopened(&mut self) {
         self.pending = None;
         self.is_in_doubt = true;
+        self.failed_probes.clear();
         if self.believed == Echo::No {
             self.believed = self.configured;
         }
@@ -38,6 +57,20 @@ impl EchoWatch {
 
     pub fn believed(&self) -> Echo {
         self.believed
+    }
+
+    pub fn wants_probe(&self, now: Instant, address: Address) -> bool {
+        self.believed == Echo::Auto
+            && self.failed_probes.get(&address).is_none_or(|failed| now >= failed.at + PROBE_INTERVAL)
+    }
+
+    pub fn note_failed_probe(&mut self, now: Instant, address: Address, suggests_echo: bool) {
+        self.failed_probes.insert(address, FailedProbe { at: now, suggests_echo });
+    }
+
+    /// While the echo is not known: whether a write's copy that nothing follows may be taken for its acknowledgement.
+    pub fn may_take_lone_copy(&self, address: Address) -> bool {
+        self.failed_probes.get(&address).is_none_or(|failed| !failed.suggests_echo)
     }
 
     pub fn expect(&mut self, sent: Option<Bytes>) {

@@ -36,6 +36,8 @@ pub struct Sent {
     pub raw: Bytes,
     pub is_broadcast: bool,
     pub is_retry: bool,
+    /// No client asked for it. It shows whether the adapter echoes, before a write of `client`.
+    pub is_echo_probe: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -49,6 +51,7 @@ pub struct AttemptEnded {
     pub silence: Duration,
     /// Bytes heard meanwhile that were in no frame.
     pub noise: usize,
+    pub is_echo_probe: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,7 +63,8 @@ pub enum AttemptEnd {
     Damaged,
     /// With none.
     Timeout,
-    /// The link broke, or the request was one that has no reply (FC8/4). It says nothing about the slave.
+    /// The link broke, the request was one that has no reply (FC8/4), or what came was [`Heard::Ambiguous`]. It is
+    /// not held against the slave.
     Void,
 }
 
@@ -74,6 +78,10 @@ pub enum Heard {
     Late {
         address: Address,
         after: Duration,
+    },
+    /// A reply that fits both the open request and an earlier one that went unanswered, with no other after it.
+    Ambiguous {
+        address: Address,
     },
     /// The adapter's copy of our own frame.
     Echo,
@@ -101,6 +109,7 @@ impl Heard {
         match self {
             Self::Reply { address }
             | Self::Late { address, .. }
+            | Self::Ambiguous { address }
             | Self::Mismatch { address }
             | Self::ForeignRequest { address }
             | Self::ForeignReply { address }

@@ -76,6 +76,8 @@ pub(super) struct WireRequest {
     pub address: Address,
     pub pdu: Bytes,
     pub is_retry: bool,
+    /// No client asked for it. It goes before that client's write.
+    pub is_echo_probe: bool,
 }
 
 /// How a request ended: the `result` label of `modgate_requests_total`.

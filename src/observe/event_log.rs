@@ -32,7 +32,7 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
             debug!(parent: &bus_span(bus), "sent {} for {}{}",
                 Hex(&sent.raw),
                 sent.client,
-                if sent.is_retry { " again" } else { "" }
+                if sent.is_retry { " again" } else if sent.is_echo_probe { " as an echo probe" } else { "" }
             );
         }
         Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
@@ -60,6 +60,7 @@ pub fn kind(heard: Heard) -> &'static str {
     match heard {
         Heard::Reply { .. } => "reply",
         Heard::Late { .. } => "late",
+        Heard::Ambiguous { .. } => "ambiguous",
         Heard::Echo => "echo",
         Heard::Mismatch { .. } => "mismatch",
         Heard::ForeignRequest { .. } => "foreign_request",
@@ -82,6 +83,8 @@ impl EventLogger<'_> {
     fn attempt_ended(&self, attempt: &AttemptEnded) {
         let (bus, address) = (self.bus, attempt.address);
         match attempt.end {
+            // Many slaves ignore what they do not support. If this one is absent, the write will show it.
+            AttemptEnd::Timeout if attempt.is_echo_probe => {}
             AttemptEnd::Timeout => bus_fault!(
                 bus,
                 address,
@@ -110,6 +113,13 @@ impl EventLogger<'_> {
                 "dropped a reply of {} that came too late; raise its timeout, which is {}",
                 self.slave(address),
                 Millis(self.settings.slave(address).timeout)
+            ),
+            Heard::Ambiguous { address } => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} that may belong to an earlier request which it left unanswered; if this \
+                 recurs, check its wiring, or raise its timeout if it is slow",
+                self.slave(address)
             ),
             Heard::Mismatch { address } => bus_fault!(
                 bus,

@@ -111,6 +111,8 @@ fn a_further_gateways_0b_passes_but_does_not_show_that_the_slave_lives() {
 fn a_write_is_never_sent_again_after_a_reconnect() {
     for framing in Framing::ALL {
         let mut remote = Remote::start(framing, "retries = 3");
+        // This shows that there is no echo, so that the write needs no probe.
+        remote.client.exchange(&mut remote.line, 1, &read(0));
         let sent = remote.client.send(2, &write(1, 1));
         remote.line.expect(2, &sent.pdu);
         remote.line.wire.socket().shutdown(Shutdown::Both).unwrap();

@@ -23,9 +23,11 @@ fn every_function_passes_an_echoing_adapter_as_the_first_request() {
     for bus in ["", "echo = true", "lenient = true"] {
         for (request, reply) in public_functions().into_iter().chain([(hex("41 01"), hex("41 0203"))]) {
             for mut rig in echoing(bus) {
-                rig.script(1, [rig.frame(1, &reply)]);
+                let (wanted, answer) = (request.clone(), rig.frame(1, &reply));
+                rig.slave(1, move |asked| if asked.pdu == wanted { vec![answer.clone()] } else { SILENCE });
                 assert_eq!(rig.ask(1, &request), reply);
-                assert_eq!((rig.count("stray_frames_total kind=echo"), rig.count("noise_bytes_total")), (1, 0));
+                let echoes = rig.count("stray_frames_total kind=echo");
+                assert_eq!((echoes, rig.count("noise_bytes_total")), (rig.asked().len() as u64, 0));
             }
         }
     }
@@ -55,6 +57,7 @@ fn an_echo_is_learned_from_a_dead_slave_and_from_a_broadcast() {
 #[test]
 fn a_reply_that_follows_the_first_copy_of_a_write_shows_that_it_was_the_echo() {
     for mut rig in echoing("") {
+        rig.fail_echo_probe(1);
         rig.script(1, [rig.frame(1, &hex("86 02")).after(150)]);
         rig.expect_exception(1, &write(1, 1), 2);
         assert_eq!(learned(&rig), [true]);
@@ -64,6 +67,7 @@ fn a_reply_that_follows_the_first_copy_of_a_write_shows_that_it_was_the_echo() {
 #[test]
 fn the_only_copy_of_a_write_is_taken_at_the_timeout_until_a_read_has_shown_no_echo() {
     for mut rig in Rig::both("") {
+        rig.fail_echo_probe(1);
         rig.expect(1, &write(1, 1));
         assert_ms(rig.took, 200..=215);
         assert_eq!((learned(&rig), rig.count("timeouts_total")), (vec![], 0));
@@ -78,6 +82,7 @@ fn the_only_copy_of_a_write_is_taken_at_the_timeout_until_a_read_has_shown_no_ec
 fn a_copy_followed_by_a_damaged_or_wrong_reply_is_not_taken() {
     for wrong in 0..3 {
         for mut rig in echoing("") {
+            rig.fail_echo_probe(1);
             let part = rig.reply(1, &write(1, 1)).split_at(6).0;
             rig.script(1, [[rig.damaged(1, &write(1, 1)), rig.reply(1, &write(2, 2)), part][wrong].clone()]);
             rig.expect_exception(1, &write(1, 1), NO_RESPONSE);
@@ -98,6 +103,7 @@ fn the_echo_of_a_read_that_looks_like_its_reply_gives_no_values() {
 #[test]
 fn an_echo_and_its_reply_may_come_in_one_batch() {
     for mut rig in Rig::both("") {
+        rig.fail_echo_probe(1);
         for request in [write(1, 1), read(0), write_many(0, 4)] {
             rig.script(1, [rig.reply(1, &request).between(&rig.frame(1, &request).bytes, &[]).in_chunks(64)]);
             rig.expect(1, &request);
@@ -134,8 +140,7 @@ fn a_reopened_port_may_be_another_adapter() {
         rig.line().echoes = echoes;
         rig.link(0, LinkState::Up);
         if echoes {
-            rig.script(1, [rig.frame(1, &hex("86 02"))]);
-            rig.expect_exception(1, &write(1, 1), 2);
+            rig.expect_exception(DEAD, &write(1, 1), NO_RESPONSE);
         } else {
             rig.expect(1, &read(0));
             rig.expect(1, &write(1, 1));

@@ -49,7 +49,7 @@ fn the_hold_ends_timeout_plus_late_window_after_the_last_attempt() {
         rig.expect_exception(1, &read(0), NO_RESPONSE);
         rig.line().revive(1);
         rig.expect(1, &read(50));
-        assert_ms(rig.asked().last().unwrap().silence, hold..=hold + 1);
+        assert_ms(rig.asked().iter().find(|asked| asked.pdu == read(50)).unwrap().silence, hold..=hold + 1);
     }
 }
 

@@ -6,7 +6,7 @@ use crate::rig::*;
 
 #[test]
 fn a_broken_link_gives_0b_for_what_was_sent_and_0a_for_the_rest() {
-    let mut rig = Rig::new("retries = 2\nretry_writes = true");
+    let mut rig = Rig::new("retries = 2\nretry_writes = true\necho = false");
     rig.send(1, DEAD, &write(1, 1));
     rig.send(2, 2, &write(1, 1));
     rig.link(0, LinkState::Down);
@@ -32,6 +32,7 @@ fn a_link_that_breaks_between_attempts_gives_0b() {
 #[test]
 fn a_copy_held_when_the_link_breaks_is_not_taken_for_the_reply() {
     let mut rig = Rig::new("");
+    rig.fail_echo_probe(1);
     rig.send(1, 1, &write(1, 1));
     rig.wait(100);
     rig.link(0, LinkState::Down);

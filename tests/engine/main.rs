@@ -16,7 +16,9 @@ mod support {
 mod answer_within;
 mod broadcasts;
 mod cache;
+mod doubt;
 mod echo;
+mod echo_probe;
 mod eviction;
 mod fairness;
 mod floods;

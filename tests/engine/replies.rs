@@ -37,7 +37,7 @@ fn a_reply_without_a_length_rule_ends_at_a_silence() {
     for (request, reply) in
         [("41 05", "41 0102030405"), ("64 01", "64"), ("2b 0d 01", "2b 0d 0102"), ("08 0063 01", "08 0063")]
     {
-        let mut rig = Rig::new("");
+        let mut rig = Rig::new("echo = false");
         rig.script(1, [rig.frame(1, &hex(reply))]);
         assert_eq!(rig.ask(1, &hex(request)), hex(reply));
         assert_ms(rig.took, 60..=75);
@@ -46,7 +46,7 @@ fn a_reply_without_a_length_rule_ends_at_a_silence() {
 
 #[test]
 fn a_vendor_reply_is_not_cut_where_its_crc_passes_early() {
-    let mut rig = Rig::new("");
+    let mut rig = Rig::new("echo = false");
     let start = rig.frame(1, &hex("41 aabb")).bytes;
     let reply = [&start[1..], &hex("ccdd")].concat();
     let (first, rest) = rig.frame(1, &reply).split_at(start.len());

@@ -74,7 +74,7 @@ fn a_reply_that_has_begun_may_run_past_the_timeout() {
 
 #[test]
 fn a_reply_that_never_ends_is_cut_off_at_the_longest_frame() {
-    for mut rig in Rig::both("") {
+    for mut rig in Rig::both("echo = false") {
         let (start, _) = rig.frame(1, &hex("41 00 00 00")).split_at(5);
         rig.script(1, [start.between(&[], &[b'5'; 5000])]);
         rig.expect_exception(1, &hex("41 01"), NO_RESPONSE);
@@ -146,7 +146,7 @@ fn a_slave_has_its_own_line_settings_and_the_slower_silence_parts_them() {
 #[test]
 fn only_functions_1_to_4_are_retried() {
     for (request, _) in public_functions().into_iter().chain([(hex("41 01"), vec![])]) {
-        let mut rig = Rig::new("retries = 2");
+        let mut rig = Rig::new("retries = 2\necho = false");
         rig.expect_exception(DEAD, &request, NO_RESPONSE);
         assert_eq!(rig.asked().len(), if request[0] <= 4 { 3 } else { 1 }, "{request:02x?}");
     }
@@ -154,7 +154,7 @@ fn only_functions_1_to_4_are_retried() {
 
 #[test]
 fn a_write_with_a_damaged_acknowledgement_is_not_repeated() {
-    for mut rig in Rig::both("retries = 3") {
+    for mut rig in Rig::both("retries = 3\necho = false") {
         for request in [write(1, 1), write_many(0, 2)] {
             rig.script(1, [rig.damaged(1, &request)]);
             rig.expect_exception(1, &request, NO_RESPONSE);

@@ -65,7 +65,7 @@ fn a_write_whose_acknowledgement_is_lost_is_not_repeated_and_is_called_uncertain
     let output = bench.run("write --unit 1 --holding 0 7 --timeout 100ms --json", 1);
     assert_mentions(&output.stderr, &["may or may not"]);
     assert_eq!(parse(&output.stdout)["acknowledged"], false);
-    assert_eq!(bench.requests(), [(1, vec![6, 0, 0, 0, 7])]);
+    assert_eq!(bench.requests(), [(1, vec![17]), (1, vec![6, 0, 0, 0, 7])]);
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn an_adapters_echo_is_not_taken_for_an_acknowledgement() {
         bench.run(&format!("write --unit 1 --holding 0 7 {LONG_TIMEOUT}"), 0).stdout,
         "Wrote holding register 0 of unit 1.\n"
     );
-    assert_eq!(bench.requests(), [(1, vec![6, 0, 0, 0, 7])]);
+    assert_eq!(bench.requests(), [(1, vec![17]), (1, vec![6, 0, 0, 0, 7])]);
 }
 
 #[test]
@@ -86,7 +86,7 @@ fn without_an_echo_the_only_copy_is_the_acknowledgement() {
     let receipt =
         parse(&run(&mut bench.command("write --unit 1 --holding 0 7 --timeout 2s --json")).with_status(0).stdout);
     assert_eq!(receipt, json!({"unit": 1, "table": "holding", "address": 0, "raw": [7], "acknowledged": true}));
-    assert_eq!(bench.requests(), [(1, vec![6, 0, 0, 0, 7]), (1, vec![17])]);
+    assert_eq!(bench.requests(), [(1, vec![17]), (1, vec![6, 0, 0, 0, 7])]);
 }
 
 #[test]

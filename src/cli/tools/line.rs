@@ -11,18 +11,15 @@ use super::answer::Answer;
 use super::driver;
 use crate::config::Endpoint;
 use crate::engine::{
-    AttemptEnd, AttemptEnded, Bus, BusSettings, Client, ClientId, Echo, Event, Finished, Heard, LinkState, Outcome,
-    Request, RequestId,
+    AttemptEnd, AttemptEnded, Bus, BusSettings, Client, ClientId, Event, Finished, Heard, LinkState, Outcome, Request,
+    RequestId,
 };
 use crate::link::{Link, Timer};
 use crate::observe::text::{Count, Millis};
-use crate::protocol::function::code;
 use crate::protocol::{Address, Unit};
 
 /// A driver that lets go of an unbiased line leaves a byte or two. More than that is somebody's frame.
 const MOST_GLITCH_BYTES: usize = 2;
-/// It changes nothing, and no reply can equal it.
-const ECHO_PROBE: &[u8] = &[code::REPORT_SERVER_ID];
 
 pub struct LineRequester {
     pub diagnostics: LineDiagnostics,
@@ -33,8 +30,6 @@ pub struct LineRequester {
     timer: Timer,
     client: Arc<Client>,
     last_request_id: u64,
-    /// `None` until the traffic has shown it.
-    echoes: Option<bool>,
     /// Of the last attempt that was answered.
     response: Duration,
 }
@@ -65,7 +60,6 @@ impl LineRequester {
             timer: Timer::new()?,
             client: Arc::new(Client { id: ClientId(0), listener: "".into(), address: None, role: None }),
             last_request_id: 0,
-            echoes: (settings.echo != Echo::Auto).then_some(settings.echo == Echo::Yes),
             response: Duration::ZERO,
             endpoint,
             settings,
@@ -82,24 +76,11 @@ impl LineRequester {
     pub async fn ask(&mut self, address: u8, request: &[u8]) -> io::Result<Answer> {
         let finished = self.transact(address, request).await?;
         Ok(match (finished.outcome, finished.reply) {
-            (Outcome::Ok, Some(reply)) if reply == request && self.was_only_the_echo(address).await? => {
-                Answer::Unanswered(self.explain_silence(address))
-            }
             (Outcome::Ok | Outcome::Exception, Some(pdu)) => Answer::Reply { pdu, took: self.response },
             (Outcome::Broadcast, _) => Answer::Broadcast,
             (Outcome::NoResponse, _) => Answer::Unanswered(self.explain_silence(address)),
             _ => Answer::Jammed,
         })
-    }
-
-    /// A daemon has learned the echo from earlier traffic. A single write has none to go by, and the adapter's copy
-    /// of it would pass for the acknowledgement of a slave that is not even there.
-    async fn was_only_the_echo(&mut self, address: u8) -> io::Result<bool> {
-        if self.echoes.is_some() {
-            return Ok(false);
-        }
-        let probe = self.transact(address, ECHO_PROBE).await?;
-        Ok(self.echoes.unwrap_or(probe.queue_wait.is_none()))
     }
 
     pub async fn listen(&mut self, duration: Duration) -> io::Result<()> {
@@ -139,8 +120,8 @@ impl LineRequester {
             self.reopen().await?;
         }
         let (arrived, slave) = (Instant::now(), &self.settings.defaults);
-        // Time to sit out a missing reply, and then for each attempt.
-        let patience = (slave.timeout + slave.late_window + Duration::from_secs(1)) * (2 + u32::from(slave.retries));
+        // Time to sit out a missing reply, for the echo probe, and then for each attempt.
+        let patience = (slave.timeout + slave.late_window + Duration::from_secs(1)) * (3 + u32::from(slave.retries));
         self.last_request_id += 1;
         let (client, id, pdu) = (self.client.clone(), RequestId(self.last_request_id), Bytes::copy_from_slice(request));
         let deadline = arrived + patience;
@@ -194,9 +175,8 @@ impl LineRequester {
             match event {
                 Event::Finished(done) => finished = Some(done),
                 Event::Heard { what, .. } => self.diagnostics.note(what),
-                Event::EchoLearned(echoes) => self.echoes = Some(echoes),
                 Event::AttemptEnded(attempt) => self.note_end(&attempt),
-                Event::Sent(_) | Event::Busy { .. } | Event::Health { .. } => {}
+                Event::Sent(_) | Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) => {}
             }
         }
         finished
@@ -251,7 +231,7 @@ impl LineDiagnostics {
             }
             Heard::ForeignRequest { .. } => self.has_other_master = true,
             Heard::Echo => self.has_echo = true,
-            Heard::Reply { .. } | Heard::Noise => {}
+            Heard::Reply { .. } | Heard::Ambiguous { .. } | Heard::Noise => {}
         }
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Attempt {
     sent_until: Instant,
     silence: Duration,
     timeout: Duration,
+    /// It stays open until then at least, whatever its timeout.
+    prolonged_to: Instant,
     late_window: Duration,
     lenient: bool,
     share_reads: bool,
@@ -49,6 +51,7 @@ impl Attempt {
             sent_until: timing.began + timing.sending,
             silence: timing.silence,
             timeout: timing.timeout,
+            prolonged_to: timing.began,
             late_window: slave.late_window,
             lenient: slave.lenient,
             share_reads: slave.share_reads,
@@ -77,6 +80,10 @@ impl Attempt {
         self.lenient
     }
 
+    pub fn is_echo_probe(&self) -> bool {
+        self.request.is_echo_probe
+    }
+
     pub fn noise(&self) -> usize {
         self.noise
     }
@@ -87,7 +94,12 @@ impl Attempt {
 
     /// When the reply's first character must have come.
     pub fn due(&self) -> Instant {
-        self.sent_until + self.timeout
+        (self.sent_until + self.timeout).max(self.prolonged_to)
+    }
+
+    pub fn prolong_to(&mut self, due: Instant) {
+        self.prolonged_to = self.prolonged_to.max(due);
+        self.overdue_bytes = None;
     }
 
     /// When its reply, if it is missing, is no longer waited for.
@@ -128,14 +140,14 @@ impl Attempt {
     }
 
     pub fn sent_event(&self, is_broadcast: bool) -> Event {
-        let WireRequest { id, client, address, pdu, is_retry } = self.request.clone();
-        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry })
+        let WireRequest { id, client, address, pdu, is_retry, is_echo_probe } = self.request.clone();
+        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, is_echo_probe })
     }
 
     pub fn ended_event(&self, end: AttemptEnd) -> Event {
-        let WireRequest { id, client, address, pdu, .. } = self.request.clone();
+        let WireRequest { id, client, address, pdu, is_echo_probe, .. } = self.request.clone();
         let (silence, noise) = (self.silence, self.noise);
-        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise })
+        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise, is_echo_probe })
     }
 
     /// Of the silence before it, no more than `needed_silence` counts as its own.
@@ -143,20 +155,27 @@ impl Attempt {
         Ended {
             id: self.request.id,
             is_unclear: end == AttemptEnd::Void,
+            is_ambiguous: false,
             end,
             began: self.began,
             overhead: self.silence.min(needed_silence),
         }
     }
 
-    pub fn missing_reply(&self, had_its_reply: bool) -> MissingReply {
+    /// What is to be remembered if it has no reply.
+    pub fn missing_reply(&self) -> MissingReply {
+        let is_shared_read = self.share_reads && pdu::is_read(self.pdu());
         MissingReply {
             request: self.pdu().clone(),
+            id: Some(self.request.id),
             lenient: self.lenient,
             asked: self.sent_until,
             until: self.awaited_until(),
-            count: u32::from(!had_its_reply),
-            repeatable: self.share_reads && pdu::is_read(self.pdu()),
+            count: 1,
+            answers_same_read: is_shared_read,
+            repeatable: is_shared_read,
+            is_in_doubt: false,
+            was_ambiguous: false,
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::attempt::{Attempt, Timing};
-use super::missing::{MissingReplies, Origin};
+use super::missing::MissingReplies;
 use super::report::{Report, Reports};
 use super::{Master, Transmit, Wire};
 use crate::engine::event::{AttemptEnd, Heard};
@@ -114,8 +114,9 @@ impl MbapMaster {
 
     fn end(&mut self, now: Instant, index: usize, end: AttemptEnd) {
         let attempt = self.in_flight.remove(index).attempt;
-        let had_its_reply = matches!(end, AttemptEnd::Answered { .. });
-        self.missing.add(now, attempt.address(), Origin::Us, attempt.missing_reply(had_its_reply));
+        if !matches!(end, AttemptEnd::Answered { .. }) {
+            self.missing.add(now, attempt.address(), attempt.missing_reply());
+        }
         self.reports.event(attempt.ended_event(end.clone()));
         self.reports.ended(attempt.ended(end, self.settings.slave(attempt.address()).pause));
     }

@@ -54,6 +54,11 @@ pub(super) trait Wire {
     /// Until when this request must wait, because a missing reply could be taken for its answer.
     fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant>;
 
+    /// What must be sent before this request to show whether the adapter echoes, if anything.
+    fn echo_probe(&self, _now: Instant, _address: Address, _request: &[u8]) -> Option<Bytes> {
+        None
+    }
+
     fn missing(&self) -> &MissingReplies;
 
     /// This request is queued. Repeats of another one must not keep it waiting for missing replies for ever.

@@ -28,6 +28,8 @@ pub(in crate::engine) struct Ended {
     pub end: AttemptEnd,
     /// It does not show whether the slave is there: the link broke, or a damaged reply was the last thing heard.
     pub is_unclear: bool,
+    /// A reply came, but it may have been an earlier request's.
+    pub is_ambiguous: bool,
     pub began: Instant,
     /// The silence that it needed before it, and the turnaround after a broadcast.
     pub overhead: Duration,

@@ -8,7 +8,7 @@ use super::queue::{Entry, Position};
 use super::transaction::Transaction;
 use super::{Context, Scheduler};
 use crate::engine::event::Event;
-use crate::engine::request::{Outcome, WireRequest, WireRequestId};
+use crate::engine::request::{Outcome, WireRequest};
 
 #[derive(Debug)]
 pub(in crate::engine) enum Next {
@@ -74,6 +74,8 @@ impl Scheduler {
                 self.refuse_at(context, Outcome::Offline, [position]);
             } else if context.now < ready {
                 return Next::NotBefore(ready);
+            } else if let Some(pdu) = context.wire.echo_probe(context.now, entry.request.address, &entry.request.pdu) {
+                return self.begin_echo_probe(context, position, pdu).map_or(Next::Nothing, Next::Send);
             } else if let Some(request) = self.begin(context, position, admission) {
                 return Next::Send(request);
             }
@@ -83,7 +85,8 @@ impl Scheduler {
     /// The most deserving request that waits for no missing reply. Failing that, when the first such wait ends.
     fn first_unblocked(&self, context: &Context<'_>) -> Result<(Position, &Entry), Option<Instant>> {
         let mut earliest: Option<Instant> = None;
-        for (position, entry) in self.queue.candidates() {
+        let probed = self.probed_write.and_then(|position| Some((position, self.queue.get(position)?)));
+        for (position, entry) in probed.into_iter().chain(self.queue.candidates()) {
             match context.wire.blocked_until(context.now, entry.request.address, &entry.request.pdu) {
                 Some(until) => earliest = Some(earliest.map_or(until, |earliest| earliest.min(until))),
                 None => return Ok((position, entry)),
@@ -102,8 +105,7 @@ impl Scheduler {
             Kind::Write => self.cache.clear_slave(entry.request.address),
             Kind::Broadcast => self.cache.clear(),
         }
-        self.last_wire_id += 1;
-        let mut transaction = Transaction::new(context.now, WireRequestId(self.last_wire_id), entry, admission, slave);
+        let mut transaction = Transaction::new(context.now, self.new_wire_id(), entry, admission, slave);
         if slave.share_reads {
             for sharer in sharers.into_iter().filter_map(|position| self.queue.remove(position)) {
                 transaction.share_with(sharer.request);

@@ -9,25 +9,36 @@ use super::{Context, Scheduler};
 use crate::engine::event::{AttemptEnd, Event};
 use crate::engine::master::{Ended, LinkState};
 use crate::engine::request::Outcome;
+use crate::protocol::Address;
 use crate::protocol::pdu::{self, ExceptionCode};
 
 impl Scheduler {
     pub fn handle_attempt_end(&mut self, context: &mut Context<'_>, ended: Ended) {
+        if self.end_echo_probe(context, &ended) {
+            return;
+        }
         let index = self.transactions.iter().position(|open| open.id() == ended.id);
         debug_assert!(index.is_some(), "no transaction has {:?}", ended.id);
         let Some(index) = index else { return };
         let transaction = &mut self.transactions[index];
         let duration = ended.overhead + (context.now - ended.began);
         transaction.end_attempt(duration, ended.is_unclear);
+        if ended.is_ambiguous {
+            transaction.note_ambiguous_reply(context.settings.slave(transaction.address()));
+        }
         context.events.push_back(Event::Busy { client: Some(transaction.client().clone()), duration });
         if let AttemptEnd::Answered { reply, .. } = ended.end {
             self.finish(context, index, Some(reply));
         } else if transaction.kind() != Kind::Broadcast {
-            // A reply is missing now, and the requests that are already queued may have to wait for it.
             let address = transaction.address();
-            for entry in self.queue.entries().filter(|entry| entry.request.address == address) {
-                context.wire.note_waiting_request(address, &entry.request.pdu);
-            }
+            self.note_waiting_requests(context, address);
+        }
+    }
+
+    /// A reply may be missing now, and the requests that are already queued may have to wait for it.
+    pub(super) fn note_waiting_requests(&self, context: &mut Context<'_>, address: Address) {
+        for entry in self.queue.entries().filter(|entry| entry.request.address == address) {
+            context.wire.note_waiting_request(address, &entry.request.pdu);
         }
     }
 

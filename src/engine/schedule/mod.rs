@@ -11,6 +11,7 @@
 mod cache;
 mod choice;
 mod completion;
+mod echo_probe;
 mod fairness;
 mod health;
 mod kind;
@@ -24,13 +25,14 @@ use bytes::Bytes;
 
 use self::cache::Cache;
 pub(super) use self::choice::Next;
+use self::echo_probe::EchoProbe;
 use self::health::{Admission, Health};
 use self::kind::Kind;
 use self::queue::{Entry, Position, Queue};
 use self::transaction::Transaction;
 use super::event::{Event, Finished, Source};
 use super::master::{LinkState, Wire};
-use super::request::{ClientId, Outcome, Request, RequestId};
+use super::request::{ClientId, Outcome, Request, RequestId, WireRequestId};
 use super::settings::BusSettings;
 use crate::protocol::Address;
 
@@ -65,6 +67,9 @@ pub(super) struct Scheduler {
     cache: Cache,
     /// Those that have begun, oldest first. There are no more than the master has room for.
     transactions: Vec<Transaction>,
+    echo_probe: Option<EchoProbe>,
+    /// The write that the last echo probe was sent for. It goes next, if it is still queued.
+    probed_write: Option<Position>,
     last_wire_id: u64,
     link: LinkState,
     is_stopping: bool,
@@ -79,6 +84,8 @@ impl Scheduler {
             health: Health::new(now),
             cache: Cache::default(),
             transactions: Vec::new(),
+            echo_probe: None,
+            probed_write: None,
             last_wire_id: 0,
             link: LinkState::Opening,
             is_stopping: false,
@@ -88,7 +95,7 @@ impl Scheduler {
 
     /// The context has the new settings.
     pub fn reconfigure(&mut self, context: &mut Context<'_>) {
-        debug_assert!(self.transactions.is_empty(), "settings change only between transactions");
+        debug_assert!(!self.is_mid_transaction(), "settings change only between transactions");
         for address in self.health.reset_offline(|address| context.settings.slave(address).offline_after == 0) {
             context.events.push_back(Event::Health { address, online: true });
         }
@@ -146,7 +153,7 @@ impl Scheduler {
 
     /// Called once the attempts that the link cut off have ended.
     pub fn handle_link_lost(&mut self, context: &mut Context<'_>) {
-        debug_assert!(self.transactions.is_empty(), "a transaction outlived its link");
+        debug_assert!(!self.is_mid_transaction(), "a transaction outlived its link");
         self.cache.clear();
         if self.link == LinkState::Down {
             self.refuse_at(context, Outcome::NoPath, self.queue.positions_where(|_| true));
@@ -202,11 +209,16 @@ impl Scheduler {
     }
 
     pub fn is_mid_transaction(&self) -> bool {
-        !self.transactions.is_empty()
+        !self.transactions.is_empty() || self.echo_probe.is_some()
     }
 
     pub fn offline_slaves(&self) -> impl Iterator<Item = Address> {
         self.health.offline_slaves()
+    }
+
+    fn new_wire_id(&mut self) -> WireRequestId {
+        self.last_wire_id += 1;
+        WireRequestId(self.last_wire_id)
     }
 
     fn admission(&self, context: &Context<'_>, entry: &Entry) -> Admission {

@@ -111,6 +111,10 @@ impl Queue {
         self.fairness.charge(clients, took, estimate);
     }
 
+    pub fn get(&self, position: Position) -> Option<&Entry> {
+        self.entries.get(&position)
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.entries.values()
     }

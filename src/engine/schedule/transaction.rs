@@ -28,6 +28,7 @@ pub(super) struct Transaction {
     is_on_wire: bool,
     attempts: u16,
     most_attempts: u16,
+    had_ambiguous_reply: bool,
     /// The wire time that it should take, and has taken so far.
     estimate: Duration,
     took: Duration,
@@ -91,7 +92,7 @@ impl Transaction {
         };
         let (client, pdu) = (request.client.clone(), request.pdu.clone());
         Self {
-            wire: WireRequest { id, client, address: request.address, pdu, is_retry: false },
+            wire: WireRequest { id, client, address: request.address, pdu, is_retry: false, is_echo_probe: false },
             kind,
             admission,
             arrived: request.arrived,
@@ -99,6 +100,7 @@ impl Transaction {
             is_on_wire: false,
             attempts: 0,
             most_attempts: if may_repeat { 1 + u16::from(slave.retries) } else { 1 },
+            had_ambiguous_reply: false,
             estimate,
             took: Duration::ZERO,
             liveness: Liveness::Silent,
@@ -203,6 +205,16 @@ impl Transaction {
         if is_unclear {
             self.liveness = Liveness::Unclear;
         }
+    }
+
+    /// The slave may well have run it. So only a read that changes nothing is asked once more, whatever `retries` is.
+    pub fn note_ambiguous_reply(&mut self, slave: &SlaveSettings) {
+        if !matches!(self.kind, Kind::Read(_)) || !slave.share_reads {
+            self.most_attempts = self.attempts;
+        } else if !self.had_ambiguous_reply {
+            self.most_attempts += 1;
+        }
+        self.had_ambiguous_reply = true;
     }
 
     pub fn first_answer_by(&self) -> Option<Instant> {

@@ -85,6 +85,7 @@ fn of_buses() -> Vec<Family> {
             |snapshot, series| {
                 for bus in &snapshot.buses {
                     series.add([&bus.name, &"echo"], bus.line.echoes as f64);
+                    series.add([&bus.name, &"ambiguous"], bus.line.ambiguous_replies as f64);
                     series.add([&bus.name, &"mismatch"], bus.line.mismatches as f64);
                     series.add([&bus.name, &"foreign_request"], bus.line.foreign_requests as f64);
                     series.add([&bus.name, &"foreign_reply"], bus.line.foreign_replies as f64);

@@ -178,6 +178,11 @@ impl BusState {
                 self.slave(now, address).replied_late(now, wire_time, after);
                 self.heard_a_slave();
             }
+            Heard::Ambiguous { address } => {
+                self.line.add(now, |line| line.ambiguous_replies += 1);
+                self.slave(now, address).missed_in_a_row = 0;
+                self.heard_a_slave();
+            }
             Heard::Mismatch { address } => {
                 self.line.add(now, |line| line.mismatches += 1);
                 self.slave(now, address).mismatched(now);

@@ -64,7 +64,11 @@ impl SlaveState {
     pub(super) fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
         let class = SILENCES.partition_point(|bound| *bound <= attempt.silence);
         match &attempt.end {
-            AttemptEnd::Answered { reply, response, .. } => self.answered(now, class, reply, *response),
+            AttemptEnd::Answered { reply, response, .. } => {
+                // An exception to the echo probe reaches no client, and is nobody's mistake.
+                let exception = pdu::exception_code(reply).filter(|_| !attempt.is_echo_probe);
+                self.answered(now, class, exception, *response);
+            }
             AttemptEnd::Damaged => {
                 self.counts.add(now, |counts| {
                     counts.timeouts_by_silence[class].count(false);
@@ -81,8 +85,7 @@ impl SlaveState {
         }
     }
 
-    fn answered(&mut self, now: Instant, silence_class: usize, reply: &[u8], response: Duration) {
-        let exception = pdu::exception_code(reply);
+    fn answered(&mut self, now: Instant, silence_class: usize, exception: Option<u8>, response: Duration) {
         self.counts.add(now, |counts| {
             counts.timeouts_by_silence[silence_class].count(false);
             counts.answered += 1;

@@ -33,6 +33,7 @@ impl Tap {
         let event = match (sent.is_broadcast, sent.is_retry) {
             (true, _) => "broadcast",
             (false, true) => "retry",
+            (false, false) if sent.is_echo_probe => "echo_probe",
             (false, false) => "request",
         };
         let entry = self.entry(now, What::Sent { event, pdu: sent.pdu.clone(), raw: sent.raw.clone() });

@@ -101,6 +101,14 @@ impl Rig {
         self.line().slaves.insert(address, Box::new(behaviour));
     }
 
+    /// Has a write's echo probe show nothing. For a minute, this slave's writes then go out with the echo unknown.
+    pub fn fail_echo_probe(&mut self, address: u8) {
+        let echoes = std::mem::take(&mut self.line().echoes);
+        self.script(address, [self.damaged(address, &request(3, 0, 1))]);
+        self.expect(address, &write(0, 0));
+        self.line().echoes = echoes;
+    }
+
     pub fn kill(&mut self, address: u8) {
         self.line().slaves.remove(&address);
     }

@@ -1,9 +1,10 @@
 //! The open attempt on a serial line, and what has been heard of its reply so far.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use crate::engine::echo::{self, Recording};
 use crate::engine::master::attempt::Attempt;
 use crate::protocol::{Address, Frame, Framing, Function, Side, matching, pdu};
 
@@ -20,6 +21,18 @@ pub(super) struct Exchange {
     had_near_miss: bool,
     /// Another master's requests since ours, of the same slave and function. What answers them too is not taken.
     foreign_requests: Vec<Bytes>,
+    /// The last reply that fitted both this request and an earlier, unanswered one.
+    pub held: Option<HeldReply>,
+    /// Only for an echo probe.
+    pub recording: Option<Recording>,
+}
+
+#[derive(Debug)]
+pub(super) struct HeldReply {
+    pub frame: Frame,
+    pub raw: Bytes,
+    /// How late it was, if it proves to be the earlier request's.
+    pub after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +46,15 @@ pub(super) enum Damage {
 
 impl Exchange {
     pub fn new(attempt: Attempt) -> Self {
-        Self { attempt, damage: Damage::None, copy_heard: None, had_near_miss: false, foreign_requests: Vec::new() }
+        Self {
+            held: None,
+            recording: attempt.is_echo_probe().then(Recording::default),
+            attempt,
+            damage: Damage::None,
+            copy_heard: None,
+            had_near_miss: false,
+            foreign_requests: Vec::new(),
+        }
     }
 
     pub fn is_broadcast(&self) -> bool {
@@ -54,8 +75,9 @@ impl Exchange {
 
     /// Whether the reply could be a copy of the request, and so be confused with its echo.
     pub fn may_equal_its_reply(&self) -> bool {
-        let request = self.attempt.pdu();
-        !self.is_broadcast() && matching::answers(request, request, self.attempt.is_lenient() && !pdu::is_read(request))
+        !self.is_broadcast()
+            && !self.attempt.is_echo_probe()
+            && echo::may_equal_its_reply(self.attempt.pdu(), self.attempt.is_lenient())
     }
 
     pub fn is_answered_by(&self, frame: &Frame, side: Side) -> bool {
@@ -74,9 +96,21 @@ impl Exchange {
         may_be_theirs && fits(self.attempt.pdu())
     }
 
-    /// Whether a spoiled echo may be among what was heard: a near miss, or noise of half the request's length.
-    pub fn may_have_missed_echo(&self) -> bool {
-        self.had_near_miss || self.attempt.noise() >= self.attempt.raw().len() / 2
+    /// Whether a spoiled echo may have come before this `reply`: a near miss, or noise of half the request's length.
+    /// A probe's result is relied on at once, so there anything may be one.
+    pub fn may_have_missed_echo(&self, reply: &[u8]) -> bool {
+        match &self.recording {
+            Some(recording) => !recording.begins_with(reply),
+            None => self.had_near_miss || self.attempt.noise() >= self.attempt.raw().len() / 2,
+        }
+    }
+
+    pub fn note_bytes(&mut self, bytes: &[u8]) {
+        self.attempt.note_bytes(bytes.len());
+        self.note_further_traffic();
+        if let Some(recording) = &mut self.recording {
+            recording.add(bytes);
+        }
     }
 
     /// Something has followed, so a damaged reply is no longer the last thing heard.

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use super::SerialMaster;
 use super::exchange::Exchange;
 use crate::engine::echo::EchoWatch;
-use crate::engine::event::{Event, Heard};
+use crate::engine::event::{AttemptEnd, Event, Heard};
 use crate::engine::master::missing::{MissingReplies, MissingReply, Origin, Settled};
-use crate::engine::settings::Echo;
+use crate::engine::settings::{Attachment, Echo};
 use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, Sent, Side, pdu};
 
 /// What the decoder may expect.
@@ -78,14 +78,14 @@ impl SerialMaster {
     fn hear_reply(&mut self, now: Instant, frame: Frame, raw: Bytes) {
         // The reply to an earlier attempt can come before the echo of this one, and so shows nothing.
         let had_no_echo = self.echo.pending().is_some()
-            && self.exchange.as_ref().is_some_and(|exchange| !exchange.may_have_missed_echo())
-            && !self.missing.has_earlier(now, Address(frame.address), &frame.pdu);
+            && self.exchange.as_ref().is_some_and(|exchange| !exchange.may_have_missed_echo(&raw))
+            && !self.missing.may_be_earlier(now, &frame);
         if self.count_copy_as_echo() {
             self.learn_echo(true);
         } else if had_no_echo {
             self.learn_echo(false);
         }
-        self.accept(self.silence.last_heard(), frame, raw);
+        self.accept_or_hold(self.silence.last_heard(), frame, raw);
     }
 
     fn hear_other(&mut self, now: Instant, frame: Frame, raw: Bytes, side: Side) {
@@ -97,8 +97,8 @@ impl SerialMaster {
         let settled = if is_read_request || is_contested { None } else { self.missing.settle(now, &frame) };
         let what = match (settled, exchange) {
             (Some(Settled { origin: Origin::Us, asked }), _) => {
-                let wire_time = self.silence.line().duration(raw.len());
-                Heard::Late { address, after: self.silence.last_heard().saturating_duration_since(asked + wire_time) }
+                self.note_late_reply(self.silence.last_heard(), address);
+                Heard::Late { address, after: self.lateness(asked, &raw) }
             }
             (None, exchange) if side == Side::Request => {
                 if let Some(exchange) = exchange {
@@ -122,15 +122,12 @@ impl SerialMaster {
         self.note_if_write(address, &request.pdu);
         if address != Address::BROADCAST {
             let slave = self.settings.slave(address);
-            let reply = MissingReply {
-                request: request.pdu.clone(),
-                lenient: slave.lenient,
-                asked: now,
-                until: now + slave.timeout + slave.late_window,
-                count: 1,
-                repeatable: false,
-            };
-            self.missing.add(now, address, Origin::AnotherMaster, reply);
+            let until = now + slave.timeout + slave.late_window;
+            self.missing.add_foreign(
+                now,
+                address,
+                MissingReply::foreign(request.pdu.clone(), slave.lenient, now, until),
+            );
         }
     }
 
@@ -152,6 +149,20 @@ impl SerialMaster {
             exchange.note_noise(self.settings.framing, &raw, may_hold_reply);
         }
         self.reports.heard_bytes(Heard::Noise, raw);
+    }
+
+    /// Called at the end of each attempt. By then a probe's copy or its reply has shown what it can.
+    pub(super) fn conclude_probe(&mut self, now: Instant, exchange: &Exchange, end: &AttemptEnd) {
+        let Some(recording) = exchange.recording.as_ref().filter(|_| self.echo.believed() == Echo::Auto) else {
+            return;
+        };
+        // Behind a device server, silence may as well mean that the request never reached the line.
+        if *end == AttemptEnd::Timeout && recording.is_empty() && self.settings.attachment != Attachment::Network {
+            self.learn_echo(false);
+        } else {
+            let suggests_echo = recording.resembles(exchange.attempt.raw());
+            self.echo.note_failed_probe(now, exchange.attempt.address(), suggests_echo);
+        }
     }
 
     fn learn_echo(&mut self, echoed: bool) {

@@ -1,5 +1,7 @@
 //! The master for RTU and ASCII: silence before each request, the adapter's echo, and one attempt at a time.
 
+mod doubt;
+mod ending;
 mod exchange;
 mod hearing;
 mod silence;
@@ -12,14 +14,14 @@ use bytes::Bytes;
 use self::exchange::{Damage, Exchange};
 use self::silence::Silence;
 use super::attempt::{Attempt, Timing};
-use super::missing::{MissingReplies, Origin};
+use super::missing::MissingReplies;
 use super::report::{Report, Reports};
 use super::{Master, Transmit, Wire};
-use crate::engine::echo::EchoWatch;
-use crate::engine::event::{AttemptEnd, Heard};
+use crate::engine::echo::{self, EchoWatch};
+use crate::engine::event::AttemptEnd;
 use crate::engine::request::WireRequest;
-use crate::engine::settings::BusSettings;
-use crate::protocol::{Address, Frame, FrameDecoder, Framing, pdu, size};
+use crate::engine::settings::{Attachment, BusSettings, Echo};
+use crate::protocol::{Address, FrameDecoder, Framing, pdu, size};
 
 /// A colon and two digits.
 const ASCII_ADDRESS_SIZE: usize = 3;
@@ -62,7 +64,7 @@ impl SerialMaster {
         let held = self.decoder.held().len();
         let has_address = self.settings.framing == Framing::Rtu || held >= ASCII_ADDRESS_SIZE;
         let begins_reply = |address, function| self.decoder.may_hold_reply(address, function, 1);
-        if has_address && self.missing.any_awaited(self.silence.last_heard(), begins_reply) {
+        if has_address && self.missing.any_to_come(self.silence.last_heard(), begins_reply) {
             Some(self.silence.frame_deadline())
         } else {
             (held > 1).then(|| self.silence.stray_frame_deadline())
@@ -75,70 +77,14 @@ impl SerialMaster {
         }
     }
 
-    /// Ends the attempt, unless its reply may have begun in time and is still arriving.
-    fn handle_overdue(&mut self, now: Instant) {
-        let Some(Exchange { attempt, .. }) = &mut self.exchange else { return };
-        let in_time = attempt.note_overdue(self.decoder.held().len());
-        let (address, function) = (attempt.address(), attempt.function());
-        if address == Address::BROADCAST {
-            self.end(now, AttemptEnd::Void, true);
-        } else if !self.decoder.may_hold_reply(address, function, in_time) {
-            self.time_out(now);
-        } else if !attempt.is_lenient() && self.decoder.is_past_reply(address, function, in_time) {
-            // Stray bytes that keep coming would put off for ever the silence that sorts out what is held.
-            self.decode(now, true);
-            self.time_out(now);
-        }
-    }
-
-    fn time_out(&mut self, now: Instant) {
-        let Some(exchange) = &mut self.exchange else { return };
-        if let Some(heard) = exchange.take_copy_as_reply() {
-            let (frame, raw) = (exchange.request_frame(), exchange.attempt.raw().clone());
-            self.accept(heard, frame, raw);
-            return;
-        }
-        let end = match exchange.damage() {
-            _ if pdu::has_no_reply(exchange.attempt.pdu()) => AttemptEnd::Void,
-            Damage::None => AttemptEnd::Timeout,
-            Damage::Possible | Damage::Last => AttemptEnd::Damaged,
-        };
-        self.count_copy_as_echo();
-        self.end(now, end, false);
-    }
-
-    fn accept(&mut self, heard: Instant, frame: Frame, raw: Bytes) {
-        let response = self.silence.note_reply(heard);
-        let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
-        self.reports.heard_frame(Heard::Reply { address: Address(frame.address) }, frame, raw);
-        self.end(heard, end, true);
-    }
-
-    fn end(&mut self, now: Instant, end: AttemptEnd, had_its_reply: bool) {
-        let Some(mut exchange) = self.exchange.take() else { return };
-        debug_assert!(!exchange.take_copy(), "a copy of the request was told as neither echo nor reply");
-        let attempt = &exchange.attempt;
-        let mut ended = attempt.ended(end.clone(), silence::needed_before(&self.settings, attempt.address()));
-        if exchange.is_broadcast() {
-            self.silence.note_turnaround_until(attempt.sent_until() + self.settings.turnaround);
-            ended.overhead += self.settings.turnaround;
-        } else {
-            ended.is_unclear |= end == AttemptEnd::Damaged && exchange.damage() == Damage::Last;
-            self.echo.expect(None);
-            self.missing.add(now, attempt.address(), Origin::Us, attempt.missing_reply(had_its_reply));
-            self.reports.event(attempt.ended_event(end));
-        }
-        self.reports.ended(ended);
-    }
-
-    /// Decides that a copy of the request, which might have been its reply, was the echo. Returns whether one came.
-    fn count_copy_as_echo(&mut self) -> bool {
-        let Some(exchange) = &mut self.exchange else { return false };
-        let had_copy = exchange.take_copy();
-        if had_copy {
-            self.reports.heard_frame(Heard::Echo, exchange.request_frame(), exchange.attempt.raw().clone());
-        }
-        had_copy
+    /// The probe that this request needs for as long as the echo is not known.
+    fn probe_before(&self, address: Address, request: &[u8]) -> Option<Bytes> {
+        let slave = self.settings.slave(address);
+        let is_needed = self.echo.believed() == Echo::Auto
+            && !self.is_broadcast(address)
+            && !pdu::is_read(request)
+            && echo::may_equal_its_reply(request, slave.lenient);
+        is_needed.then(|| echo::probe_before(request, slave.share_reads))
     }
 
     fn last_heard_damaged_reply(&self) -> bool {
@@ -167,7 +113,13 @@ impl Wire for SerialMaster {
     }
 
     fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant> {
-        self.missing.blocked_until(now, address, request)
+        let probe = self.echo_probe(now, address, request);
+        let probe_blocked_until = probe.and_then(|probe| self.missing.blocked_until(now, address, &probe));
+        self.missing.blocked_until(now, address, request).max(probe_blocked_until)
+    }
+
+    fn echo_probe(&self, now: Instant, address: Address, request: &[u8]) -> Option<Bytes> {
+        self.probe_before(address, request).filter(|_| self.echo.wants_probe(now, address))
     }
 
     fn missing(&self) -> &MissingReplies {
@@ -176,6 +128,9 @@ impl Wire for SerialMaster {
 
     fn note_waiting_request(&mut self, address: Address, request: &[u8]) {
         self.missing.note_waiting_request(address, request);
+        if let Some(probe) = self.probe_before(address, request) {
+            self.missing.note_waiting_request(address, &probe);
+        }
     }
 }
 
@@ -187,12 +142,20 @@ impl Master for SerialMaster {
             self.decoder = FrameDecoder::new(settings.framing);
         }
         self.echo.configure(settings.echo);
+        if settings.attachment != self.settings.attachment {
+            self.echo.reopened();
+        }
+        self.missing.end_doubts_where(|address| settings.slave(address).late_window.is_zero());
         self.settings = settings;
     }
 
     fn handle_link_up(&mut self, now: Instant) {
         self.silence.note_opened(now);
-        self.echo.reopened();
+        if self.settings.attachment == Attachment::Network {
+            self.echo.expect(None);
+        } else {
+            self.echo.reopened();
+        }
     }
 
     fn handle_link_down(&mut self, now: Instant) {
@@ -203,8 +166,7 @@ impl Master for SerialMaster {
 
     fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
         if let Some(exchange) = &mut self.exchange {
-            exchange.attempt.note_bytes(bytes.len());
-            exchange.note_further_traffic();
+            exchange.note_bytes(bytes);
         } else if !self.silence.is_in_turnaround(now) {
             self.reports.line_taken(self.silence.line().duration(bytes.len()));
         }
@@ -223,9 +185,10 @@ impl Master for SerialMaster {
             self.decode(now, true);
             if self.last_heard_damaged_reply() {
                 self.count_copy_as_echo();
-                self.end(now, AttemptEnd::Damaged, true);
+                self.end(now, AttemptEnd::Damaged, !self.may_be_earlier_reply());
             }
         }
+        self.end_quiet_doubts(now);
         if self.exchange.as_ref().is_some_and(|exchange| now >= exchange.attempt.due()) {
             self.handle_overdue(now);
         }
@@ -238,6 +201,7 @@ impl Master for SerialMaster {
     /// Gives up on an unfinished frame, since nothing from before a request may be part of its reply.
     fn prepare_to_send(&mut self, now: Instant) {
         self.decode(now, true);
+        self.end_quiet_doubts(now);
     }
 
     fn send(&mut self, now: Instant, request: WireRequest) -> Transmit {
@@ -285,6 +249,11 @@ impl Master for SerialMaster {
     fn next_wake(&self) -> Option<Instant> {
         let awaits_silence = !self.decoder.held().is_empty() || self.last_heard_damaged_reply();
         let due = self.exchange.as_ref().and_then(|exchange| exchange.attempt.next_wake());
-        due.into_iter().chain(awaits_silence.then(|| self.silence.frame_deadline())).min()
+        let other = if awaits_silence {
+            Some(self.silence.frame_deadline())
+        } else {
+            self.exchange.as_ref().and_then(|exchange| self.missing.doubt_ends_at(exchange.attempt.address()))
+        };
+        due.into_iter().chain(other).min()
     }
 }
