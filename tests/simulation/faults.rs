@@ -1,4 +1,4 @@
-//! What the slaves and the line make of a request. The limits of docs/guarantees.md are kept here, and no others.
+//! What the slaves and the line make of a request. Stalls aside, the limits of docs/guarantees.md are kept here.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -7,7 +7,8 @@ use fastrand::Rng;
 use crate::line::{Key, Line, Role, Speech};
 use crate::oracle::Run;
 use crate::pdus;
-use crate::plan::{ADDRESSES, MS, Nanos, Plan, Slave, characters, one_in, pick};
+use crate::plan::{ADDRESSES, MS, Nanos, Plan, Sabotage, Slave, characters, one_in, pick};
+use crate::stalls::{Stall, Stalls};
 use crate::support::frame::Framing;
 
 /// Damage to a header never makes it that of another slave or function in use, since a damaged frame of the awaited
@@ -30,9 +31,11 @@ pub enum Fault {
     StrayBytes,
     FalseHeader,
     FrameInPayload,
+    StallAndQueue,
+    StallAndDrop,
 }
 
-pub const FAULTS: [Fault; 13] = {
+pub const FAULTS: [Fault; 15] = {
     use Fault::*;
     [
         Unheard,
@@ -48,6 +51,8 @@ pub const FAULTS: [Fault; 13] = {
         StrayBytes,
         FalseHeader,
         FrameInPayload,
+        StallAndQueue,
+        StallAndDrop,
     ]
 };
 
@@ -57,6 +62,7 @@ pub struct Plant {
     pub outages: BTreeMap<u8, Nanos>,
     /// Every frame that anybody has sent or spelled on purpose.
     pub frames: HashSet<(u8, Vec<u8>)>,
+    pub stalls: Stalls,
     random: Rng,
     last_asked: Key,
 }
@@ -76,6 +82,7 @@ impl Plant {
             line: Line::new(plan.batch),
             outages: BTreeMap::new(),
             frames: HashSet::new(),
+            stalls: Stalls::default(),
             random,
             last_asked: (0, 0),
         }
@@ -84,6 +91,9 @@ impl Plant {
     /// None, one, or two at once.
     pub fn choose_faults(&mut self, plan: &Plan) -> Vec<Fault> {
         let count = if self.random.u8(..100) < plan.fault_rate { pick(&mut self.random, &[1, 1, 2]) } else { 0 };
+        if plan.sabotage == Some(Sabotage::NoDoubt) {
+            return vec![Fault::StallAndQueue; count];
+        }
         let choices = if plan.is_serial() { &FAULTS[..] } else { &FAULTS[..6] };
         (0..count)
             .map(|_| if one_in(&mut self.random, 5) { Fault::Late } else { pick(&mut self.random, choices) })
@@ -101,6 +111,7 @@ impl Plant {
         let baud = slave.map_or(plan.baud, |slave| slave.baud);
         let request = Speech::new(Role::Echo(run.number), raw.to_vec(), run.at, pace(plan, baud));
         let ended = request.end();
+        self.stalls.disturb(&mut self.line, run.at, ended);
         if plan.is_serial() && !self.line.seize(run.at, ended) {
             return;
         }
@@ -113,7 +124,18 @@ impl Plant {
             slave.filter(|_| is_on && !faults.contains(&Fault::Unheard) && !pdus::has_no_reply(&run.request))
         {
             let transaction = u16::from_be_bytes([raw[0], raw[1]]);
-            self.answer(&Turn { plan, slave, transaction, key, faults }, run, ended);
+            let turn = Turn { plan, slave, transaction, key, faults };
+            match self.stalls.of(run.address, run.at) {
+                Some(stall) if stall.queues => self.answer_after_stall(&turn, run, stall, stall.busy_until.max(ended)),
+                Some(_) => {}
+                None => match self.begin_stall(&turn, ended) {
+                    Some(stall) => {
+                        run.began_stall = true;
+                        self.answer_after_stall(&turn, run, stall, stall.wakes);
+                    }
+                    None => self.answer(&turn, run, ended),
+                },
+            }
         }
     }
 
@@ -122,6 +144,7 @@ impl Plant {
         let pace = characters(plan.baud, 1);
         let bytes = self.noise(1 + (duration / pace).min(3000) as usize);
         let noise = Speech::new(Role::Noise, bytes, now, pace);
+        self.stalls.disturb(&mut self.line, now, noise.end());
         if self.line.seize(now, noise.end()) {
             self.line.put(noise);
         }
@@ -135,6 +158,31 @@ impl Plant {
         let (reply, delay) = (pdus::reply(random, &request), random.u64(..100 * MS));
         let ended = self.stray(plan, 0, address, request, now);
         self.stray(plan, 0, address, reply, ended + plan.t35(plan.baud) + delay);
+    }
+
+    /// A stall lasts from within the timeout to many times the window. Without a window, nothing is promised of it.
+    fn begin_stall(&mut self, turn: &Turn<'_>, ended: Nanos) -> Option<Stall> {
+        let Turn { plan, slave, faults, .. } = *turn;
+        let queues = faults.contains(&Fault::StallAndQueue);
+        let may_stall = plan.is_serial() && slave.late_window > 0 && !self.line.has_frame_of(slave.address);
+        if !may_stall || !(queues || faults.contains(&Fault::StallAndDrop)) {
+            return None;
+        }
+        let longest = (slave.timeout + slave.late_window) * pick(&mut self.random, &[2, 2, 4, 4, 10, 50]);
+        let wakes = ended + self.random.u64(..longest);
+        Some(Stall { wakes, busy_until: wakes, queues })
+    }
+
+    fn answer_after_stall(&mut self, turn: &Turn<'_>, run: &mut Run, stall: Stall, free: Nanos) {
+        let Turn { plan, slave, key, .. } = *turn;
+        let (reply, _) = self.reply(&Turn { faults: &[], ..*turn }, &run.request);
+        let start = free + plan.t35(slave.baud) + self.random.u64(..20 * MS);
+        let bytes = self.frame(plan, 0, slave.address, reply.clone());
+        let speech = Speech::new(Role::Reply(key, run.number), bytes, start, pace(plan, slave.baud));
+        let busy_until = self.line.arrival(speech.end());
+        let is_said = self.line.put(speech);
+        (run.reply, run.is_stalled) = (Some(reply), true);
+        self.stalls.set(slave.address, Stall { busy_until, queues: stall.queues && is_said, ..stall });
     }
 
     fn answer(&mut self, turn: &Turn<'_>, run: &mut Run, ended: Nanos) {
@@ -244,7 +292,7 @@ impl Plant {
     /// Sends an intact frame unless the gateway awaits one like it. Returns when it ends.
     fn stray(&mut self, plan: &Plan, transaction: u16, address: u8, pdu: Vec<u8>, start: Nanos) -> Nanos {
         let key = (address, pdu[0]);
-        if key == self.last_asked || self.line.has_reply_for(key) {
+        if self.stalls.of(address, start).is_some() || key == self.last_asked || self.line.has_reply_for(key) {
             return start;
         }
         let speech = Speech::new(

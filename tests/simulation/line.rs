@@ -81,6 +81,15 @@ impl Line {
         self.speeches.retain(|(speech, _)| !applies(speech.role));
     }
 
+    pub fn remove_after(&mut self, time: Nanos, applies: impl Fn(Role) -> bool) {
+        self.speeches.retain(|(speech, _)| speech.start <= time || !applies(speech.role));
+    }
+
+    pub fn has_frame_of(&self, address: u8) -> bool {
+        let is_its = |role| matches!(role, Role::Reply((other, _), _) | Role::Stray((other, _), _) if other == address);
+        self.speeches.iter().any(|(speech, _)| is_its(speech.role))
+    }
+
     pub fn has_reply_for(&self, key: Key) -> bool {
         self.speeches.iter().any(|(speech, _)| matches!(speech.role, Role::Reply(other, _) if other == key))
     }

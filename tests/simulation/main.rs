@@ -28,6 +28,7 @@ mod line;
 mod oracle;
 mod pdus;
 mod plan;
+mod stalls;
 mod tally;
 mod world;
 
@@ -88,6 +89,11 @@ fn assert_caught(sabotage: Sabotage, promise: Promise) {
 #[test]
 fn without_the_late_reply_guard_a_wrong_answer_is_caught() {
     assert_caught(Sabotage::NoLateWindow, Promise::RightAnswer);
+}
+
+#[test]
+fn without_the_doubt_after_a_stall_more_than_one_wrong_answer_is_caught() {
+    assert_caught(Sabotage::NoDoubt, Promise::RightAnswer);
 }
 
 #[test]

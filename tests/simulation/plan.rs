@@ -17,6 +17,8 @@ pub const ADDRESSES: [u8; 9] = [1, 2, 3, 6, 16, 17, 131, 247, 254];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
     NoLateWindow,
+    /// The same setting, in a plant whose only faults are stalls beyond the window.
+    NoDoubt,
     Lenient,
     RetryWrites,
     Cache,
@@ -41,7 +43,7 @@ pub struct Plan {
     pub lateness: Nanos,
     pub slaves: Vec<Slave>,
     pub listeners: Vec<Listener>,
-    sabotage: Option<Sabotage>,
+    pub sabotage: Option<Sabotage>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -67,6 +69,7 @@ pub struct Listener {
     pub is_numbered: bool,
     pub pipelining: bool,
     pub deadline: Nanos,
+    pub answer_within: Option<Nanos>,
     pub weight: u64,
     pub broadcast: &'static str,
 }
@@ -95,6 +98,8 @@ impl Plan {
                 is_numbered,
                 pipelining: is_numbered && !one_in(random, 4),
                 deadline: MS * if is_calm { 3_600_000 } else { pick(random, &[300, 2000, 5000, 30_000, 30_000]) },
+                answer_within: pick(random, &[None, None, None, None, Some(400 * MS), Some(3000 * MS)])
+                    .filter(|_| !is_calm),
                 weight: pick(random, &[1, 1, 2, 5]),
                 broadcast: pick(random, &["silent", "silent", "reply", "reply", "off"]),
             }
@@ -160,14 +165,36 @@ impl Plan {
         u64::from(self.is_serial()) * if baud > 19200 { 1_750_000 } else { characters(baud, 7) / 2 }
     }
 
+    /// No reload gives this slave a longer `timeout`.
+    pub fn longest_timeout(&self, slave: &Slave) -> Nanos {
+        self.batch + characters(slave.baud, 16) + 501 * MS
+    }
+
+    /// The longest that a request and its reply keep the next request waiting, on a calm line.
+    pub fn longest_turn(&self, address: u8, request: &[u8], reply: Option<&[u8]>) -> Nanos {
+        let slave = self.slave(address);
+        let baud = slave.map_or(self.baud, |slave| slave.baud);
+        let wire_time = |pdu| characters(baud, self.framing.encode(0, address, pdu).len()) + self.t35(baud);
+        let after_request = match (slave, reply) {
+            (Some(slave), Some(reply)) => slave.timeout + wire_time(reply),
+            (Some(slave), None) => slave.timeout + slave.late_window,
+            (None, _) => self.turnaround,
+        };
+        let pause = self.slaves.iter().map(|slave| slave.pause).max().unwrap_or(0);
+        pause + wire_time(request) + after_request + self.batch + self.lateness
+    }
+
     pub fn toml(&self) -> String {
         let mut text = String::new();
         let mut line = |line: String| writeln!(text, "{line}").unwrap();
-        for (place, Listener { is_numbered, pipelining, deadline, weight, broadcast }) in
+        for (place, Listener { is_numbered, pipelining, deadline, answer_within, weight, broadcast }) in
             self.listeners.iter().enumerate()
         {
             line(format!("[listener.l{place}]\nbind = '127.0.0.1:{}'\ndeadline = '{}ms'", 502 + place, deadline / MS));
             line(if *is_numbered { Framing::Mbap } else { Framing::Ascii }.setting().into());
+            if let Some(within) = answer_within {
+                line(format!("answer_within = '{}ms'", within / MS));
+            }
             line(format!("pipelining = {pipelining}\nweight = {weight}\nbroadcast = '{broadcast}'"));
         }
         line(format!("[bus.a]\nunits = '1-254'\n{}", self.framing.setting()));
@@ -180,7 +207,7 @@ impl Plan {
         }
         for mut slave in self.slaves.iter().cloned() {
             match self.sabotage {
-                Some(Sabotage::NoLateWindow) => slave.late_window = 0,
+                Some(Sabotage::NoLateWindow | Sabotage::NoDoubt) => slave.late_window = 0,
                 Some(Sabotage::Lenient) => slave.lenient = true,
                 Some(Sabotage::RetryWrites) => slave.retry_writes = true,
                 Some(Sabotage::Cache) => slave.cache += 250 * MS,

@@ -19,7 +19,8 @@ const ANSWERS: [(&str, &[&str]); 7] = [
     ("answers: 0B", &["no_response", "offline"]),
 ];
 /// Taken over from the gateway, to show that the simulation reaches what they count.
-const REACHED: [&str; 7] = [
+const REACHED: [&str; 8] = [
+    "stray_frames_total kind=ambiguous",
     "late_replies_total",
     "crc_errors_total",
     "timeouts_total",
@@ -78,15 +79,16 @@ impl Tally {
             "attempts_total",
             self.get("attempts"),
             ended,
-            self.get("links lost") + self.get("attempts that have no reply"),
+            self.get("links lost")
+                + self.get("attempts that have no reply")
+                + metric("stray_frames_total kind=ambiguous"),
         )?;
         let passed = metric("requests_total result=ok") + metric("requests_total result=exception");
-        within(
-            "the sum of passed replies",
-            passed,
-            answered + metric("cache_hits_total"),
-            metric("shared_reads_total"),
-        )?;
+        // No client gets the reply to a probe, or to an attempt that has outlasted `answer_within`.
+        let cuts_short = plan.listeners.iter().any(|listener| listener.answer_within.is_some());
+        let unused = self.get("echo probes") + u64::from(cuts_short) * metric("requests_total result=no_response");
+        let most = answered + metric("cache_hits_total");
+        within("the sum of passed replies", passed + unused, most, unused + metric("shared_reads_total"))?;
         if plan.is_calm {
             within("broadcasts_total", metric("broadcasts_total"), self.get("broadcasts asked"), 0)?;
             let faults = ["crc_errors_total", "timeouts_total", "late_replies_total", "retries_total"];
@@ -107,8 +109,21 @@ impl Tally {
         let is_enough = 3 * passed >= self.get("requests") && 4 * passed >= 3 * self.get("transactions");
         assert!(is_enough, "too few requests succeeded:\n{self}");
         assert!(self.get("damage that the checksum cannot see") * 5000 <= passed, "too much was excused:\n{self}");
-        let events =
-            ["repeated requests", "links lost", "reloads", "babbles", "second masters", "outages", "departures"];
+        assert!(
+            self.get("wrong answers beyond the limits") * 50 <= self.get("stalls"),
+            "too much was excused:\n{self}"
+        );
+        let events = [
+            "repeated requests",
+            "links lost",
+            "reloads",
+            "babbles",
+            "second masters",
+            "outages",
+            "departures",
+            "stalls",
+            "echo probes",
+        ];
         let faults = FAULTS.map(|fault| format!("fault: {fault:?}"));
         let names = faults.iter().map(String::as_str).chain(events).chain(REACHED).chain(ANSWERS.map(|(name, _)| name));
         names.for_each(|name| assert!(self.get(name) >= 10, "too few of {name}:\n{self}"));

@@ -12,7 +12,6 @@ use crate::faults::Plant;
 use crate::line::Role;
 use crate::oracle::{Breach, Oracle};
 use crate::plan::{MS, Nanos, Plan, Sabotage, characters, one_in, pick};
-use crate::support::pdu;
 use crate::tally::Tally;
 
 /// The clients stop when either is reached.
@@ -69,11 +68,6 @@ impl World {
 
     pub fn run(mut self) -> Result<Tally, Breach> {
         trace!(self, "{:?}", self.plan);
-        // One clean read comes first, since an echo before it is learned is outside the limits.
-        let first = (self.connect(0), 0);
-        self.ask(first, Ask { transaction: 0, unit: self.plan.slaves[0].address, pdu: pdu::read(0) })?;
-        while self.step()? {}
-
         for _ in 0..pick(&mut self.random, &[1, 2, 4, 4, 8, 12]) {
             let mut client = Client::new(&mut self.random, &self.plan, 0);
             client.connection = self.connect(client.listener);
@@ -148,12 +142,12 @@ impl World {
             match output {
                 Output::Transmit { bus, frame } => {
                     assert_eq!(bus, 0);
-                    let faults =
-                        if self.oracle.runs.is_empty() { Vec::new() } else { self.plant.choose_faults(&self.plan) };
+                    let faults = self.plant.choose_faults(&self.plan);
                     trace!(self, "    > {:02x?}, run {} {faults:?}", &frame.raw[..], self.oracle.runs.len());
                     faults.iter().for_each(|fault| self.oracle.tally.add(&format!("fault: {fault:?}")));
                     self.oracle.sent(self.now, &self.plan, &frame.raw, frame.line.baud.into())?;
                     self.plant.hear(&self.plan, self.oracle.runs.last_mut().unwrap(), &frame.raw, &faults);
+                    self.oracle.ran(&self.plan);
                 }
                 Output::Reply { client, frame } => {
                     let answer = Ask { transaction: frame.transaction, unit: frame.address, pdu: frame.pdu.to_vec() };
@@ -168,6 +162,7 @@ impl World {
                     trace!(self, "      {what:?}, {} bytes", raw.len());
                     self.oracle.tally.add_many("bytes in events", raw.len() as u64);
                 }
+                Output::Event(Event::Sent(sent)) => self.oracle.is_probe_announced = sent.is_echo_probe,
                 Output::Link(state) => self.follow_link(state),
                 Output::Event(_) => {}
             }
@@ -216,6 +211,8 @@ impl World {
         let name = match self.random.u8(..20) {
             0..=4 if !self.gateway.bus(0).is_mid_transaction() => {
                 self.plan.retune(&mut self.random);
+                let has_no_window = |address, _| self.plan.slave(address).is_some_and(|slave| slave.late_window == 0);
+                self.plant.stalls.cut_short(&mut self.plant.line, now, has_no_window);
                 trace!(self, "{:?}", self.plan.slaves);
                 self.gateway.reconfigure(self.instant(), &self.plan.toml());
                 "reloads"
@@ -259,6 +256,7 @@ impl World {
     fn break_link(&mut self) -> Result<(), Breach> {
         let longest = if one_in(&mut self.random, 4) { 1000 * MS } else { 30 * MS };
         self.link_returns = Some(self.now + self.random.u64(1..longest));
+        self.plant.stalls.disturb(&mut self.plant.line, self.now, self.now + longest);
         let link = self.gateway.link(0);
         (link.is_broken, link.hangs) = (true, true);
         self.round()

@@ -36,6 +36,8 @@ impl Oracle {
         let open = &self.open[place];
         let has_function = answer.pdu[0] & 0x7F == open.ask.pdu[0];
         ensure(has_function, Promise::RightAnswer, || format!("{answer:?} for {open:?}"))?;
+        let is_in_time = open.answer_by.is_none_or(|due| now <= due + plan.lateness);
+        ensure(is_in_time, Promise::Service, || format!("{open:?} was open beyond answer_within"))?;
         let label = match code {
             Some(code) => self.judge_refusal(now, plan, open, code)?,
             None if open.is_broadcast() => {
@@ -46,8 +48,10 @@ impl Oracle {
             None => {
                 if self.is_unseen_damage(plan, frames, answer) {
                     self.tally.add("damage that the checksum cannot see");
-                } else {
-                    self.trace(now, plan, &self.open[place], &answer.pdu)?;
+                } else if let Err(breach) = self.trace(now, plan, &self.open[place], &answer.pdu)
+                    && !self.excuse(plan, place, &answer.pdu)
+                {
+                    return Err(breach);
                 }
                 self.check_wait(now, plan, &self.open[place])?;
                 if pdus::is_read(&self.open[place].ask.pdu) {
@@ -83,9 +87,9 @@ impl Oracle {
         };
         ensure(is_true, Promise::TrueRefusal, || format!("exception {code:02x} for {open:?}"))?;
         if let Some(run) = open.runs.last().map(|run| &self.runs[*run]) {
-            // A duplicate can make a gateway that learns believe in an echo for a while, which is the safe mistake.
-            let may_pass_for_echo = plan.learns_echo && !plan.echoes && run.reply.as_ref() == Some(&run.request);
-            let had_to_pass = run.is_clean && !is_disturbed_since(run.at) && !may_pass_for_echo;
+            let is_cut_short = open.answer_by.is_some_and(|due| now >= due);
+            let may_be_dropped = run.may_pass_for_echo(plan) || run.may_be_held;
+            let had_to_pass = run.is_clean && !is_disturbed_since(run.at) && !may_be_dropped && !is_cut_short;
             ensure(!had_to_pass, Promise::Service, || format!("{open:?} failed, though all went well with {run:?}"))?;
         }
         Ok(match code {

@@ -1,10 +1,12 @@
 //! Holds the gateway to its promises, from what its clients and its line see and nothing else.
 
+mod allowances;
 mod answers;
 mod sending;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use self::allowances::Allowances;
 use crate::clients::Ask;
 use crate::line::Role;
 use crate::pdus;
@@ -55,6 +57,12 @@ pub struct Run {
     pub reply: Option<Vec<u8>>,
     /// The reply is whole and in time.
     pub is_clean: bool,
+    /// Its slave stalled over it, or over an earlier one that it then waited behind.
+    pub is_stalled: bool,
+    pub began_stall: bool,
+    is_probe: bool,
+    /// Its slave may have been in doubt, so that its reply may be held.
+    may_be_held: bool,
     /// When bytes of the reply last reached the gateway.
     heard: Option<Nanos>,
     /// Its reply, if late, may answer the same read again.
@@ -71,6 +79,9 @@ struct Open {
     ask: Ask,
     arrived: Nanos,
     deadline: Nanos,
+    answer_by: Option<Nanos>,
+    /// How often the link had been lost when an echo probe was last sent for it.
+    probed_on: Option<u64>,
     /// The exception of a request that must never be sent.
     refusal: Option<u8>,
     /// Replies that must come, and whether an exception may though none must.
@@ -93,6 +104,9 @@ pub struct Oracle {
     /// The sum of the clients' weights.
     pub weights: u64,
     pub is_link_down: bool,
+    /// The gateway calls its next frame an echo probe. The oracle checks that it may be one.
+    pub is_probe_announced: bool,
+    allowances: Allowances,
     open: Vec<Open>,
     /// By connection and address: the number of its newest request that has been served.
     served: BTreeMap<(u64, u8), u64>,
@@ -105,7 +119,7 @@ pub struct Oracle {
     sent_until: Nanos,
     /// When the link last broke, or the line carried anything but the echo and the clean reply of the last request.
     disturbed: Option<Nanos>,
-    /// The longest time from a request on the wire to its reply, or that it kept the next one waiting.
+    /// The longest that the plant lets any request so far keep the next one waiting.
     longest_turn: Nanos,
 }
 
@@ -152,7 +166,9 @@ impl Oracle {
             listener,
             ask,
             arrived: now,
-            deadline: now + settings.deadline,
+            deadline: now + settings.deadline.min(settings.answer_within.unwrap_or(Nanos::MAX)),
+            answer_by: settings.answer_within.map(|within| now + within),
+            probed_on: None,
             refusal,
             owed: usize::from(!is_silent),
             may_be_refused: is_silent && settings.is_numbered,
@@ -187,7 +203,9 @@ impl Oracle {
         }
         if let Role::Reply(_, run) | Role::Stray(_, Some(run)) = role {
             self.runs[run].heard = Some(now);
-            self.longest_turn = self.longest_turn.max(now - self.runs[run].at);
+        }
+        if let Role::Reply((address, _), _) | Role::Stray((address, _), _) = role {
+            self.allowances.last_heard.insert(address, now);
         }
     }
 
@@ -225,6 +243,13 @@ impl Oracle {
                 && self.written.iter().any(|(other, (newest, _))| meets(*other) && *newest > open.number));
         self.served.insert((connection, address), open.number);
         ensure(!is_overtaken, Promise::Order, || format!("a later request went before {open:?}"))
+    }
+}
+
+impl Run {
+    /// A duplicate can make a gateway that learns believe in an echo for a while, which is the safe mistake.
+    fn may_pass_for_echo(&self, plan: &Plan) -> bool {
+        plan.learns_echo && !plan.echoes && self.reply.as_ref() == Some(&self.request)
     }
 }
 

@@ -22,15 +22,18 @@ impl Oracle {
             && baud == slave.map_or(plan.baud, |slave| slave.baud);
         ensure(is_intact || !plan.is_serial(), Promise::Wanted, || format!("a bad frame at {baud} baud: {raw:02x?}"))?;
         let may_answer_repeat = plan.is_serial() && slave.is_some_and(|slave| slave.share_reads);
-        let run = Run { number: self.runs.len(), at: now, address, request, may_answer_repeat, ..Run::default() };
+        let mut run = Run { number: self.runs.len(), at: now, address, request, may_answer_repeat, ..Run::default() };
 
         self.check_silence(plan, &run, baud)?;
         // Nothing more is heard of a broadcast that nobody awaits, once it has gone or is long overdue.
         self.open.retain(|open| open.owed > 0 || (open.runs.is_empty() && now < open.deadline + 600_000 * MS));
-        if let (Some(last), Some(oldest)) = (self.runs.last(), self.open.first()) {
-            self.longest_turn = self.longest_turn.max(now - last.at.max(oldest.arrived));
+        run.may_be_held = self.follow_doubts(plan, &run);
+        run.is_probe = self.is_probe_announced;
+        if run.is_probe {
+            self.check_probe(plan, &run)?;
+        } else {
+            self.attribute(plan, &run)?;
         }
-        self.attribute(plan, &run)?;
         self.tally.add("transactions");
         self.tally.add(if address == 0 { "broadcasts sent" } else { "attempts" });
         if pdus::has_no_reply(&run.request) {
@@ -60,7 +63,11 @@ impl Oracle {
             return Ok(());
         }
         let retries = plan.slave(run.address).filter(|slave| is_read || slave.retry_writes).map(|slave| slave.retries);
-        ensure(open.runs.len() <= retries.unwrap_or(0), Promise::SentOnce, || format!("{open:?} went out again"))?;
+        let is_asked_once_more =
+            is_read && run.may_answer_repeat && open.runs.iter().any(|run| self.runs[*run].may_be_held);
+        ensure(open.runs.len() <= retries.unwrap_or(0) + usize::from(is_asked_once_more), Promise::SentOnce, || {
+            format!("{open:?} went out again")
+        })?;
         open.runs.push(run.number);
         if !is_read {
             let number = open.number;
