@@ -35,7 +35,8 @@ fn one_stall_of_any_length_shifts_no_answer() {
                 stall(&mut rig, millis, queues);
                 let good = rig.poll(1, millis + millis / 10 + 1300, |_, turn| (1, read(turn)));
                 assert!(good[0] > 10, "{millis} ms, {keys}, queues: {queues}");
-                assert!(rig.count("late_replies_total") + rig.count("stray_frames_total kind=ambiguous") > 0);
+                let dropped = rig.count("late_replies_total") + rig.count("stray_frames_total kind=ambiguous");
+                assert!(dropped > 0 || millis < 400, "only a reply that answers the retry may go untold");
             }
         }
     }

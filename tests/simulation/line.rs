@@ -85,6 +85,12 @@ impl Line {
         self.speeches.retain(|(speech, _)| speech.start <= time || !applies(speech.role));
     }
 
+    /// Whether a reply of this slave starts by then, and has not all been delivered.
+    pub fn has_reply_of_by(&self, address: u8, time: Nanos) -> bool {
+        let mut begun = self.speeches.iter().filter(|(speech, _)| speech.start <= time);
+        begun.any(|(speech, _)| matches!(speech.role, Role::Reply((other, _), _) if other == address))
+    }
+
     pub fn has_frame_of(&self, address: u8) -> bool {
         let is_its = |role| matches!(role, Role::Reply((other, _), _) | Role::Stray((other, _), _) if other == address);
         self.speeches.iter().any(|(speech, _)| is_its(speech.role))

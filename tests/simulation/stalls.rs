@@ -29,9 +29,9 @@ impl Stalls {
     }
 
     /// The slaves for which `applies` holds drop the replies that they have not begun by `now`.
-    pub fn cut_short(&mut self, line: &mut Line, now: Nanos, applies: impl Fn(u8, Stall) -> bool) {
+    pub fn cut_short(&mut self, line: &mut Line, now: Nanos, applies: impl Fn(u8) -> bool) {
         for (address, stall) in &mut self.0 {
-            if now < stall.busy_until && applies(*address, *stall) {
+            if now < stall.busy_until && applies(*address) {
                 line.remove_after(now, |role| matches!(role, Role::Reply((other, _), _) if other == *address));
                 stall.queues = false;
             }
@@ -40,6 +40,7 @@ impl Stalls {
 
     /// Something else takes the line from `now` until then.
     pub fn disturb(&mut self, line: &mut Line, now: Nanos, until: Nanos) {
-        self.cut_short(line, now, |_, stall| stall.wakes <= until);
+        let hit: Vec<u8> = self.0.keys().copied().filter(|address| line.has_reply_of_by(*address, until)).collect();
+        self.cut_short(line, now, |address| hit.contains(&address));
     }
 }

@@ -138,6 +138,8 @@ impl World {
 
     fn round(&mut self) -> Result<(), Breach> {
         self.gateway.round(self.instant());
+        // All of this happens at one time. An answer from the cache is decided before the next frame, but written after.
+        self.gateway.outputs.make_contiguous().sort_by_key(|output| matches!(output, Output::Transmit { .. }));
         while let Some(output) = self.gateway.outputs.pop_front() {
             match output {
                 Output::Transmit { bus, frame } => {
@@ -211,7 +213,7 @@ impl World {
         let name = match self.random.u8(..20) {
             0..=4 if !self.gateway.bus(0).is_mid_transaction() => {
                 self.plan.retune(&mut self.random);
-                let has_no_window = |address, _| self.plan.slave(address).is_some_and(|slave| slave.late_window == 0);
+                let has_no_window = |address| self.plan.slave(address).is_some_and(|slave| slave.late_window == 0);
                 self.plant.stalls.cut_short(&mut self.plant.line, now, has_no_window);
                 trace!(self, "{:?}", self.plan.slaves);
                 self.gateway.reconfigure(self.instant(), &self.plan.toml());
