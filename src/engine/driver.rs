@@ -88,6 +88,8 @@ fn hear(bus: &mut Bus, io: &mut impl BusIo) -> (Instant, bool) {
             Received::Datagram(count) => bus.handle_datagram(io.now(), &buffer[..count]),
             Received::Broken(state) => bus.handle_link(io.now(), state),
         }
+        // The owner must know of a reply before the next read finds the connection closed.
+        publish(bus, io, io.now());
     }
     (io.now(), true)
 }

@@ -4,9 +4,10 @@
 //! answered from the cache waits behind the others. Refusals and noise get a fixed share of the thread's time.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-use super::ids::Task;
+use super::ids::{ConnectionId, ListenerId, Task};
 
 /// All tasks together may waste one part in this many of the thread's time.
 const SHARED_ALLOWANCE: u32 = 30;
@@ -47,15 +48,20 @@ pub(super) enum Queue {
     Clients,
     /// Clients that have just had a turn, or need no wire.
     Background,
-    /// Tasks that have overdrawn their own allowance.
-    HeldBack,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Agenda {
     entries: BTreeMap<Task, Entry>,
     timers: BTreeSet<(Instant, Task)>,
-    queues: [VecDeque<Task>; 4],
+    queues: [VecDeque<Task>; 3],
+    /// Tasks that have overdrawn their own allowance. The listeners take turns, so none waits behind another's flood.
+    held_back: BTreeMap<Option<ListenerId>, VecDeque<Task>>,
+    last_released: Option<ListenerId>,
+    /// Connections that have been woken while held back. Whether they are still there cannot wait.
+    to_watch: BTreeSet<ConnectionId>,
+    /// When it was last told the time.
+    now: Option<Instant>,
     /// The shared allowance is used up until then.
     paid_until: Option<Instant>,
 }
@@ -63,9 +69,10 @@ pub(super) struct Agenda {
 #[derive(Debug, Default)]
 struct Entry {
     is_queued: bool,
+    /// If it is queued, whether that is among those that are held back.
+    waits_held_back: bool,
     timer: Option<Instant>,
     is_background: bool,
-    is_held_back: bool,
     /// Its current or next turn is charged.
     has_wasted: bool,
     /// Its own allowance is used up until then.
@@ -78,6 +85,7 @@ impl Agenda {
     }
 
     pub fn wake_due(&mut self, now: Instant) {
+        self.now = Some(now);
         while let Some(&(_, task)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.set_timer(task, None);
             self.wake(task);
@@ -91,23 +99,41 @@ impl Agenda {
     }
 
     pub fn is_held_back(&self, task: Task) -> bool {
-        self.entries.get(&task).is_some_and(|entry| entry.is_held_back)
+        self.entries.get(&task).is_some_and(|entry| entry.paid_until > self.now)
     }
 
     pub fn len(&self, queue: Queue) -> usize {
         self.queues[queue as usize].len()
     }
 
-    pub fn next(&mut self, now: Instant, queue: Queue) -> Option<Task> {
-        if queue == Queue::HeldBack && self.released_at().is_some_and(|at| now < at) {
-            return None;
-        }
+    pub fn next(&mut self, queue: Queue) -> Option<Task> {
         let task = self.queues[queue as usize].pop_front()?;
         self.entries.entry(task).or_default().is_queued = false;
         Some(task)
     }
 
+    /// `None` while the shared allowance is used up.
+    pub fn next_held_back(&mut self, now: Instant) -> Option<Task> {
+        if self.released_at().is_some_and(|at| now < at) {
+            return None;
+        }
+        let later = self.held_back.range((Bound::Excluded(self.last_released), Bound::Unbounded));
+        self.last_released = *later.chain(&self.held_back).next()?.0;
+        let queue = self.held_back.get_mut(&self.last_released)?;
+        let task = queue.pop_front()?;
+        if queue.is_empty() {
+            self.held_back.remove(&self.last_released);
+        }
+        self.entries.entry(task).or_default().is_queued = false;
+        Some(task)
+    }
+
+    pub fn next_to_watch(&mut self) -> Option<ConnectionId> {
+        self.to_watch.pop_first()
+    }
+
     pub fn end_turn(&mut self, task: Task, turn: Turn, began: Instant, now: Instant) {
+        self.now = Some(now);
         self.charge(task, began, now);
         match turn {
             Turn::Sleep(until) => self.set_timer(task, until),
@@ -120,11 +146,11 @@ impl Agenda {
     }
 
     pub fn has_work(&self) -> bool {
-        [Queue::Links, Queue::Clients, Queue::Background].iter().any(|queue| self.len(*queue) > 0)
+        self.queues.iter().any(|queue| !queue.is_empty()) || !self.to_watch.is_empty()
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        let released = self.released_at().filter(|_| self.len(Queue::HeldBack) > 0);
+        let released = self.released_at().filter(|_| !self.held_back.is_empty());
         self.timers.first().map(|(at, _)| *at).into_iter().chain(released).min()
     }
 
@@ -148,21 +174,25 @@ impl Agenda {
                 self.paid_until = Some(owed.min(now + SHARED_BURST + LONGEST_TURN * SHARED_ALLOWANCE));
             }
         }
-        entry.is_held_back = *paid_until > now;
     }
 
     fn enqueue(&mut self, task: Task, has_had_turn: bool) {
         let entry = self.entries.entry(task).or_default();
-        if std::mem::replace(&mut entry.is_queued, true) {
-            return;
+        let was_queued = std::mem::replace(&mut entry.is_queued, true);
+        if !was_queued {
+            entry.waits_held_back = entry.paid_until > self.now;
+        }
+        if let (Task::Connection(id), true) = (task, entry.waits_held_back) {
+            self.to_watch.insert(id);
         }
         let queue = match task {
-            _ if entry.is_held_back => Queue::HeldBack,
-            Task::Link(_) => Queue::Links,
-            _ if has_had_turn || entry.is_background => Queue::Background,
-            _ => Queue::Clients,
+            _ if was_queued => return,
+            _ if entry.waits_held_back => self.held_back.entry(task.listener()).or_default(),
+            Task::Link(_) => &mut self.queues[Queue::Links as usize],
+            _ if has_had_turn || entry.is_background => &mut self.queues[Queue::Background as usize],
+            _ => &mut self.queues[Queue::Clients as usize],
         };
-        self.queues[queue as usize].push_back(task);
+        queue.push_back(task);
     }
 
     fn set_timer(&mut self, task: Task, at: Option<Instant>) {

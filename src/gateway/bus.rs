@@ -1,7 +1,7 @@
 //! One bus of the gateway: its engine, its link, and the settings that wait for a transaction to end.
 
 use std::collections::VecDeque;
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::agenda::Turn;
@@ -22,8 +22,6 @@ const FLOOD_SIZE: usize = 600;
 #[derive(Debug)]
 pub(super) struct ManagedBus {
     pub engine: Bus,
-    /// Where its path led at the last reload.
-    pub device: Option<PathBuf>,
     id: BusId,
     link: ManagedLink,
     /// The newest. The engine and the link get it between transactions.
@@ -83,7 +81,6 @@ impl ManagedBus {
             link: ManagedLink::new(now, LinkId::Bus(id), config.endpoint.clone(), config.settings.defaults.line),
             config: config.clone(),
             is_config_pending: false,
-            device: None,
             is_ending: false,
             ends_by: None,
             delivery: DeliveryCheck::None,
@@ -95,6 +92,10 @@ impl ManagedBus {
 
     pub fn config(&self) -> &config::Bus {
         &self.config
+    }
+
+    pub fn open_device(&self) -> Option<&Path> {
+        self.link.open_device()
     }
 
     pub fn is_untried(&self) -> bool {

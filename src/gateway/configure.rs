@@ -1,7 +1,7 @@
 //! Puts a configuration in force, with what [`reload`] says is kept.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use super::bus::ManagedBus;
@@ -33,15 +33,14 @@ impl Gateway {
         // A bus that an earlier reload removed still has its port, and may be continued too.
         let old_ids: Vec<BusId> = self.shared.buses.keys().copied().collect();
         let old = self.shared.buses.values();
-        let old: Vec<_> = old.map(|bus| resolve(io, bus.config(), bus_path(bus.config()), &bus.device)).collect();
-        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, bus_path(config), &None)).collect();
+        let old: Vec<_> = old.map(|bus| resolve(io, bus.config(), bus_path(bus.config()), bus.open_device())).collect();
+        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, bus_path(config), None)).collect();
         let continued = reload::continued_buses(&old, &new);
         self.current_buses.clear();
-        for (Resolved { config, device }, continued) in new.into_iter().zip(continued) {
+        for (config, continued) in configs.iter().zip(continued) {
             let id = continued.map_or_else(|| BusId(self.shared.new_id()), |index| old_ids[index]);
             let bus = self.shared.buses.entry(id).or_insert_with(|| ManagedBus::new(io, id, config));
             bus.configure(io, config);
-            bus.device = device;
             self.current_buses.push(id);
         }
         let current: BTreeSet<BusId> = self.current_buses.iter().copied().collect();
@@ -55,11 +54,12 @@ impl Gateway {
     fn configure_listeners(&mut self, io: &mut dyn Io, configs: &[Listener], buses: &Arc<[NamedBus]>) {
         let old_ids = std::mem::take(&mut self.current_listeners);
         let old = old_ids.iter().map(|id| &self.listeners[id]);
-        let old: Vec<_> = old.map(|old| resolve(io, old.config(), listener_path(old.config()), &old.device)).collect();
-        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, listener_path(config), &None)).collect();
+        let old: Vec<_> =
+            old.map(|old| resolve(io, old.config(), listener_path(old.config()), old.open_device())).collect();
+        let new: Vec<_> = configs.iter().map(|config| resolve(io, config, listener_path(config), None)).collect();
         let continued = reload::continued_listeners(&old, &new);
         let mut gone: BTreeSet<ListenerId> = old_ids.iter().copied().collect();
-        for (Resolved { config, device }, continued) in new.into_iter().zip(continued) {
+        for (config, continued) in configs.iter().zip(continued) {
             let id = continued.map_or_else(|| ListenerId(self.shared.new_id()), |index| old_ids[index]);
             let setup = Setup::new(id, config.clone(), buses.clone());
             let listener = match self.listeners.remove(&id) {
@@ -69,7 +69,7 @@ impl Gateway {
                 }
                 None => ManagedListener::start(io, &mut self.shared, setup),
             };
-            self.listeners.entry(id).or_insert(listener).device = device;
+            self.listeners.insert(id, listener);
             self.current_listeners.push(id);
             gone.remove(&id);
         }
@@ -97,9 +97,10 @@ impl Gateway {
     }
 }
 
-/// `known` is where the path led before, in case it has been removed since.
-fn resolve<'a, T>(io: &mut dyn Io, config: &'a T, path: Option<&Path>, known: &Option<PathBuf>) -> Resolved<'a, T> {
-    Resolved { config, device: path.and_then(|path| io.resolve(path)).or_else(|| known.clone()) }
+fn resolve<'a, T>(io: &mut dyn Io, config: &'a T, path: Option<&Path>, open_device: Option<&Path>) -> Resolved<'a, T> {
+    let leads_to = path.and_then(|path| io.resolve(path));
+    let is_repointed = open_device.zip(leads_to.as_deref()).is_some_and(|(open, leads_to)| open != leads_to);
+    Resolved { config, device: open_device.map(Path::to_owned).or(leads_to), is_repointed }
 }
 
 fn bus_path(bus: &Bus) -> Option<&Path> {

@@ -117,6 +117,23 @@ impl Connection {
         has_news
     }
 
+    /// Whether the client has given up on open requests, as far as that shows without reading.
+    pub fn has_left(&mut self, cx: &mut Context<'_>) -> bool {
+        if !self.session.has_open_requests() {
+            return false;
+        }
+        loop {
+            match cx.io.watch_connection(self.id, self.peer != Peer::Open, Look::IfSignalled) {
+                StreamInput::End => self.handle_end(cx, Peer::Closed),
+                StreamInput::Broken => {
+                    self.has_given_up = true;
+                    return true;
+                }
+                StreamInput::Nothing | StreamInput::Bytes { .. } => return self.has_given_up,
+            }
+        }
+    }
+
     pub fn handle_finished(&mut self, cx: &mut Context<'_>, finished: Finished) {
         let now = cx.now();
         self.session.handle_finished(cx, finished, |reply| self.output.push(now, reply));

@@ -36,3 +36,14 @@ pub enum Task {
     UdpListener(ListenerId),
     Connection(ConnectionId),
 }
+
+impl Task {
+    /// `None` for a bus.
+    pub fn listener(self) -> Option<ListenerId> {
+        match self {
+            Self::Link(LinkId::Bus(_)) => None,
+            Self::Link(LinkId::Listener(id)) | Self::UdpListener(id) => Some(id),
+            Self::Connection(id) => Some(id.listener),
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! Keeps the link of a bus or a serial listener open, as its [`LinkPolicy`] decides.
 
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -27,6 +28,8 @@ pub(super) struct ManagedLink {
     policy: LinkPolicy,
     /// Its description, or why it is down. `None` until it has been tried once.
     status: Option<Result<String, String>>,
+    /// Where the path of a port led when it was last opened.
+    device: Option<PathBuf>,
     is_sending: bool,
     /// The next opening is worth a line in the log.
     is_news: bool,
@@ -35,11 +38,16 @@ pub(super) struct ManagedLink {
 impl ManagedLink {
     pub fn new(now: Instant, id: LinkId, endpoint: Endpoint, line: LineSettings) -> Self {
         let policy = LinkPolicy::new(now, kind(&endpoint));
-        Self { id, endpoint, line, policy, status: None, is_sending: false, is_news: true }
+        Self { id, endpoint, line, policy, status: None, device: None, is_sending: false, is_news: true }
     }
 
     pub fn is_untried(&self) -> bool {
         self.status.is_none()
+    }
+
+    /// The port that it has open, wherever its path leads by now.
+    pub fn open_device(&self) -> Option<&Path> {
+        self.device.as_deref().filter(|_| self.policy.is_open())
     }
 
     pub fn is_sending(&self) -> bool {
@@ -62,6 +70,9 @@ impl ManagedLink {
         match owner.io().poll_open(self.id) {
             Some(Ok(name)) => {
                 self.policy.handle_opened(now);
+                if let Endpoint::Serial(port) = &self.endpoint {
+                    self.device = owner.io().resolve(&port.device);
+                }
                 if std::mem::take(&mut self.is_news) {
                     owner.report(LinkReport::Opened { name: &name, is_backing_off: self.policy.is_backing_off() });
                 }

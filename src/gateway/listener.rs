@@ -1,7 +1,7 @@
 //! One listener of any kind, from its start to its end.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Instant;
 
 use super::agenda::{Turn, Work};
@@ -18,8 +18,6 @@ use crate::engine::{ClientId, CloseReason, Finished, Session, Source};
 
 #[derive(Debug)]
 pub(super) struct ManagedListener {
-    /// Where its path led at the last reload.
-    pub device: Option<PathBuf>,
     setup: Setup,
     clients: Clients,
     /// It takes no further request, and ends once the open ones have been answered.
@@ -43,7 +41,7 @@ impl ManagedListener {
             None if matches!(setup.config.endpoint, ListenOn::Udp { .. }) => Clients::Udp(UdpSources::default()),
             None => Clients::Tcp(Connections::default()),
         };
-        let mut listener = Self { device: None, setup, clients, closing: None, has_ended: false };
+        let mut listener = Self { setup, clients, closing: None, has_ended: false };
         listener.wake(io, shared);
         listener
     }
@@ -62,6 +60,10 @@ impl ManagedListener {
 
     pub fn is_untried(&self) -> bool {
         matches!(&self.clients, Clients::Serial(serial) if serial.is_untried())
+    }
+
+    pub fn open_device(&self) -> Option<&Path> {
+        if let Clients::Serial(serial) = &self.clients { serial.open_device() } else { None }
     }
 
     pub fn is_serial(&self) -> bool {
@@ -128,8 +130,13 @@ impl ManagedListener {
         }
     }
 
-    /// Returns the tasks that are to be heard before a bus sends. A flood with nothing open is not among them.
-    pub fn handle_pause(&mut self, shared: &Shared, start: Instant) -> Vec<Task> {
+    pub fn has_left(&mut self, io: &mut dyn Io, shared: &mut Shared, client: ClientId) -> bool {
+        let Clients::Tcp(connections) = &mut self.clients else { return false };
+        connections.has_left(&mut Context::new(io, shared, &self.setup), client)
+    }
+
+    /// Returns the tasks that are to be heard before a bus sends. A flood with nothing open waits for its turn.
+    pub fn handle_pause(&mut self, shared: &mut Shared, start: Instant) -> Vec<Task> {
         let tasks = match &mut self.clients {
             Clients::Tcp(connections) => connections.handle_pause(start).collect(),
             Clients::Udp(sources) => vec![(Task::UdpListener(self.setup.id), sources.handle_pause(start))],
@@ -138,9 +145,15 @@ impl ManagedListener {
                 vec![(Task::Link(LinkId::Listener(self.setup.id)), true)]
             }
         };
-        let matters =
-            |(task, has_open_requests): &(Task, bool)| *has_open_requests || !shared.agenda.is_held_back(*task);
-        tasks.into_iter().filter(matters).map(|(task, _)| task).collect()
+        let mut urgent = Vec::new();
+        for (task, has_open_requests) in tasks {
+            if has_open_requests || !shared.agenda.is_held_back(task) {
+                urgent.push(task);
+            } else {
+                shared.agenda.wake(task);
+            }
+        }
+        urgent
     }
 
     pub fn handle_finished(&mut self, io: &mut dyn Io, shared: &mut Shared, finished: Finished) {

@@ -124,11 +124,14 @@ impl Gateway {
         self.check_for_pause(now);
         self.shared.agenda.wake_due(now);
         self.catch_up(io);
+        self.watch_held_back(io);
         self.serve(io, Queue::Clients, CLIENT_TURNS);
         self.serve(io, Queue::Links, self.shared.agenda.len(Queue::Links));
         self.serve(io, Queue::Clients, CLIENT_TURNS);
         self.serve(io, Queue::Background, BACKGROUND_TURNS);
-        self.serve(io, Queue::HeldBack, 1);
+        if let Some(task) = self.shared.agenda.next_held_back(io.now()) {
+            self.turn(io, task);
+        }
         self.go_on_stopping(io);
         self.pauses.sleep_until(self.next_wake().filter(|_| !self.has_work()));
     }
@@ -185,7 +188,7 @@ impl Gateway {
         let Some(start) = self.pauses.check(now) else { return };
         self.unheard.clear();
         for listener in self.listeners.values_mut() {
-            let tasks = listener.handle_pause(&self.shared, start);
+            let tasks = listener.handle_pause(&mut self.shared, start);
             self.unheard.extend(tasks.into_iter().map(|task| (task, CATCH_UP_TURNS)));
         }
         for bus in self.shared.buses.values_mut() {
@@ -202,12 +205,23 @@ impl Gateway {
         }
     }
 
+    /// A connection that is held back gets a turn all the same if its client has given up on open requests.
+    fn watch_held_back(&mut self, io: &mut dyn Io) {
+        while let Some(id) = self.shared.agenda.next_to_watch() {
+            if self.with_listener(id.listener, |listener, shared| listener.has_left(io, shared, id.client))
+                == Some(true)
+            {
+                self.turn(io, Task::Connection(id));
+            }
+        }
+    }
+
     fn serve(&mut self, io: &mut dyn Io, queue: Queue, turns: usize) {
         for _ in 0..turns {
             if !self.unheard.is_empty() {
                 return;
             }
-            let Some(task) = self.shared.agenda.next(io.now(), queue) else { return };
+            let Some(task) = self.shared.agenda.next(queue) else { return };
             self.turn(io, task);
         }
     }
@@ -217,11 +231,9 @@ impl Gateway {
         let began = io.now();
         let turn = match task {
             Task::Link(LinkId::Bus(id)) => self.turn_of_bus(io, id),
-            Task::Link(LinkId::Listener(id))
-            | Task::UdpListener(id)
-            | Task::Connection(ConnectionId { listener: id, .. }) => {
-                self.with_listener(id, |listener, shared| listener.turn(io, shared, task))
-            }
+            _ => task
+                .listener()
+                .and_then(|id| self.with_listener(id, |listener, shared| listener.turn(io, shared, task))),
         };
         let (turn, now) = (turn.unwrap_or(Turn::Ended), io.now());
         self.shared.agenda.end_turn(task, turn, began, now);

@@ -11,10 +11,18 @@ use std::path::{Path, PathBuf};
 use crate::config::{Bus, Endpoint, ListenOn, Listener};
 use crate::protocol::Framing;
 
-/// A bus or a listener, with the device that its path leads to if it has one that exists.
+/// A bus or a listener, with the port that it has open, or else the one that its path leads to.
 pub(super) struct Resolved<'a, T> {
     pub config: &'a T,
     pub device: Option<PathBuf>,
+    /// Its path now leads to another port than the one that it has open.
+    pub is_repointed: bool,
+}
+
+impl<'a, T> Resolved<'a, T> {
+    fn unless_repointed(&self) -> Option<&'a T> {
+        (!self.is_repointed).then_some(self.config)
+    }
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -40,8 +48,8 @@ pub(super) fn continued_buses<'a>(old: &[Resolved<'a, Bus>], new: &[Resolved<'a,
         (place, bus.settings.framing == Framing::Mbap)
     };
     let mut pairs = Pairs::new(old, new);
-    pairs.join_by(|bus| Some((place(bus.config), &bus.config.name)));
-    pairs.join_by(|bus| Some(place(bus.config)));
+    pairs.join_by(|bus| Some((place(bus.unless_repointed()?), &bus.config.name)));
+    pairs.join_by(|bus| bus.unless_repointed().map(place));
     pairs.join_by(|bus| bus.device.clone());
     pairs.continued
 }
@@ -61,8 +69,8 @@ pub(super) fn continued_listeners<'a>(
         place => matches!(place, Place::Path(_)),
     };
     let mut pairs = Pairs::new(old, new);
-    pairs.join_by(|listener| Some((place(listener.config), &listener.config.name)));
-    pairs.join_by(|listener| Some(place(listener.config)).filter(survives_renaming));
+    pairs.join_by(|listener| Some((place(listener.unless_repointed()?), &listener.config.name)));
+    pairs.join_by(|listener| listener.unless_repointed().map(place).filter(survives_renaming));
     pairs.join_by(|listener| listener.device.clone());
     pairs.continued
 }

@@ -1,5 +1,6 @@
 //! A listener on a serial port, where another master speaks.
 
+use std::path::Path;
 use std::time::Instant;
 
 use super::agenda::{Turn, Work};
@@ -56,6 +57,10 @@ impl SerialListener {
 
     pub fn is_untried(&self) -> bool {
         self.link.is_untried()
+    }
+
+    pub fn open_device(&self) -> Option<&Path> {
+        self.link.open_device()
     }
 
     pub fn session(&mut self) -> &mut SessionDriver {

@@ -69,6 +69,10 @@ impl Connections {
         }
     }
 
+    pub fn has_left(&mut self, cx: &mut Context<'_>, client: ClientId) -> bool {
+        self.0.get_mut(&client).is_some_and(|connection| connection.has_left(cx))
+    }
+
     /// Returns each connection's task, and whether it has open requests.
     pub fn handle_pause(&mut self, start: Instant) -> impl Iterator<Item = (Task, bool)> {
         self.0.values_mut().map(move |connection| {

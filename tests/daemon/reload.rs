@@ -282,3 +282,18 @@ fn expect_hold_until_the_late_reply(plant: &mut Plant) {
     plant.line.answer(1, &held.pdu);
     plant.client.expect_answer(&held);
 }
+
+#[test]
+fn a_queued_write_does_not_follow_a_symbolic_link_that_now_leads_to_another_port() {
+    let mut plant = Plant::start("", "");
+    let (other_port, mut other_line) = serial_line();
+    let blocker = plant.occupy();
+    let queued = plant.client.send(1, &write(1, 1));
+    plant.await_queue(1);
+    std::fs::remove_file(plant.port.path()).unwrap();
+    std::os::unix::fs::symlink(other_port.path(), plant.port.path()).unwrap();
+    plant.reload("", "");
+    plant.client.expect_exception(&queued, NO_PATH);
+    plant.release(blocker);
+    plant.client.exchange(&mut other_line, 1, &read(0));
+}

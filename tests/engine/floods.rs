@@ -52,3 +52,54 @@ fn a_datagram_is_searched_for_requests_behind_a_little_noise_and_not_behind_much
         assert_eq!(rig.inbox(0).len(), answers);
     }
 }
+
+/// Client 0 has just been refused, and 250 clients of another listener each have 300 requests to be refused.
+fn beside_a_flood(listener: &str) -> Rig {
+    let mut rig = Rig::with(listener, "echo = false\n[listener.other]\nbind = '127.0.0.1:503'\nread_only = true");
+    rig.gateway.set_cost(Duration::from_micros(20));
+    for client in 1..=250 {
+        rig.gateway.connect(client, "other");
+        rig.gateway.send_bytes(client, Framing::Mbap.encode(1, 1, &write(1, 1)).repeat(300));
+    }
+    rig.wait(1000);
+    rig.expect_exception(255, &read(0), NO_PATH);
+    rig
+}
+
+#[test]
+fn a_client_that_was_refused_does_not_wait_behind_another_listeners_flood() {
+    for rest in [0, 3000] {
+        let mut rig = beside_a_flood("");
+        rig.wait(rest);
+        rig.expect(1, &read(0));
+        assert_ms(rig.took, 0..=45);
+    }
+}
+
+#[test]
+fn a_flooding_client_that_leaves_is_not_held_back_from_that() {
+    let mut rig = Rig::new("echo = false");
+    rig.gateway.set_cost(Duration::from_micros(20));
+    rig.occupy();
+    rig.wait(10);
+    rig.gateway.connect(1, "plant");
+    let refused = Framing::Mbap.encode(1, 255, &read(0)).repeat(5000);
+    rig.send_bytes(1, &[Framing::Mbap.encode(2, 1, &write(1, 1)), refused].concat());
+    rig.wait(150);
+    rig.gateway.connection(1).has_ended = true;
+    rig.wait(1000);
+    assert_eq!(rig.addresses(), [DEAD]);
+}
+
+#[test]
+fn a_pause_while_a_client_was_held_back_does_not_age_its_later_requests() {
+    let mut rig = Rig::with("deadline = '1s'", "echo = false");
+    rig.gateway.set_cost(Duration::from_millis(1));
+    rig.expect_exception(255, &read(0), NO_PATH);
+    rig.paused(|rig| rig.wait(150));
+    rig.wait(3000);
+    rig.gateway.send_unsignalled(0, Framing::Mbap.encode(7, 1, &write(1, 1)));
+    rig.wait(1);
+    rig.send(0, 1, &read(0));
+    assert_eq!(rig.receive(0).pdu, write(1, 1));
+}

@@ -93,3 +93,18 @@ fn a_udp_source_is_forgotten_after_a_minute() {
     rig.wait(400);
     assert_eq!((rig.count("connections"), rig.count("connections_closed_total reason=idle")), (0, 1));
 }
+
+#[test]
+fn a_device_whose_close_is_read_together_with_its_reply_is_connected_again_at_once() {
+    let mut rig = Rig::new(DEVICE);
+    for round in 1..=5 {
+        rig.script(1, SILENCE);
+        rig.send(0, 1, &read(0));
+        let answer = Framing::Mbap.encode(rig.asked()[round - 1].transaction, 1, &reply(1, &read(0)));
+        let link = rig.gateway.link(0);
+        link.input.push_back(answer);
+        link.is_broken = true;
+        rig.round();
+        assert_eq!((rig.receive(0).pdu.to_vec(), rig.reopenings()), (reply(1, &read(0)), round));
+    }
+}

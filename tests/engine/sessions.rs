@@ -238,3 +238,17 @@ fn a_query_is_never_broadcast() {
         assert_eq!(rig.addresses(), [1]);
     }
 }
+
+#[test]
+fn a_udp_source_that_tries_a_refused_write_again_still_numbers_its_requests() {
+    let mut rig = Rig::with("transport = 'udp'\ndeadline = '50ms'", "echo = false");
+    rig.send_as(1, 1, DEAD, &read(0));
+    rig.send_as(1, 2, 1, &write(9, 1));
+    assert_eq!(rig.receive(1).pdu, hex("86 06"));
+    for _ in 0..2 {
+        rig.wait(1000);
+        rig.send_as(1, 2, 1, &write(9, 1));
+    }
+    rig.wait(1000);
+    assert_eq!(rig.pdus_to(1), [write(9, 1)]);
+}

@@ -43,6 +43,8 @@ impl Replay {
     pub fn note_request(&mut self, frame: &Frame) {
         self.numbering = match self.request.replace(frame.clone()) {
             None if frame.transaction != 0 => Numbering::Unknown,
+            // It tries again what was refused.
+            Some(before) if before == *frame && self.answer.is_none() && !pdu::is_read(&frame.pdu) => self.numbering,
             Some(before) if before.transaction != frame.transaction => Numbering::Numbered,
             _ => Numbering::Constant,
         };
