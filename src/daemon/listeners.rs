@@ -1,5 +1,6 @@
 //! The sockets of the current configuration's listeners, and how they pass to the next.
 
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use super::error::StartError;
 use super::event_loop::EventLoop;
 use super::handshakes::{Handshakes, TlsListener};
 use crate::config::{Config, ListenOn, Listener};
-use crate::gateway::{ListenerId, reload};
+use crate::gateway::{ListenerId, SocketKey};
 use crate::link::{self, UdpListener, tls};
 use crate::observe::{Observer, log};
 
@@ -33,15 +34,9 @@ struct Running {
 }
 
 #[derive(Clone)]
-enum Socket {
+pub enum Socket {
     Tcp(Arc<TcpListener>),
     Udp(Arc<UdpListener>),
-}
-
-/// All of a listener that can fail, done before anything is changed.
-pub struct Prepared {
-    socket: Option<Socket>,
-    tls: Option<tls::Acceptor>,
 }
 
 impl Listeners {
@@ -49,30 +44,31 @@ impl Listeners {
         Self { running: Vec::new(), event_loop, observer }
     }
 
-    pub fn prepare(&self, config: &Listener) -> Result<Prepared, StartError> {
-        let owner = format!("listener {}", config.name);
-        let files = if let ListenOn::Tcp { tls, .. } = &config.endpoint { tls.as_ref() } else { None };
-        let tls = files.map(tls::Acceptor::load).transpose();
-        let tls = tls.map_err(|error| StartError::Config(format!("{owner}: {error}")))?;
-        let kept = self.running.iter().find(|old| reload::keeps_socket(&old.config, config));
-        let failed = |error| StartError::bind(&owner, &error);
-        let socket = match (kept.and_then(|old| old.socket.clone()), &config.endpoint) {
-            (Some(kept), _) => Some(kept),
-            (None, ListenOn::Tcp { bind, .. }) => Some(Socket::Tcp(link::bind_tcp(*bind).map_err(failed)?.into())),
-            (None, ListenOn::Udp { bind }) => Some(Socket::Udp(link::bind_udp(*bind).map_err(failed)?.into())),
-            (None, ListenOn::Serial { .. }) => None,
+    /// The socket of each listener, newly bound unless it is kept. Nothing is changed yet.
+    pub fn bind(&self, configs: &[Listener]) -> Result<Vec<Option<Socket>>, StartError> {
+        let kept = self.running.iter().filter_map(|old| Some((SocketKey::of(&old.config)?, old.socket.as_ref()?)));
+        let kept: HashMap<_, _> = kept.collect();
+        let bind = |config: &Listener| {
+            let failed = |error| StartError::bind(&format!("listener {}", config.name), &error);
+            Ok(match (SocketKey::of(config).and_then(|key| kept.get(&key).copied()), &config.endpoint) {
+                (Some(kept), _) => Some(kept.clone()),
+                (None, ListenOn::Tcp { bind, .. }) => Some(Socket::Tcp(link::bind_tcp(*bind).map_err(failed)?.into())),
+                (None, ListenOn::Udp { bind }) => Some(Socket::Udp(link::bind_udp(*bind).map_err(failed)?.into())),
+                (None, ListenOn::Serial { .. }) => None,
+            })
         };
-        Ok(Prepared { socket, tls })
+        configs.iter().map(bind).collect()
     }
 
     /// Closes the sockets that are in the way of `config`, such as 0.0.0.0:502 of 127.0.0.1:502. TCP connections
     /// stay. Returns whether there were any.
     pub async fn make_way(&mut self, config: &Config) -> bool {
-        let wanted = config.listeners.iter().filter_map(reload::bind_address).chain(config.http.bind);
-        let ports: Vec<u16> = wanted.map(|address| address.port()).collect();
+        let wanted: HashSet<SocketKey> = config.listeners.iter().filter_map(SocketKey::of).collect();
+        let addresses = wanted.iter().map(SocketKey::address).chain(config.http.bind);
+        let ports: HashSet<u16> = addresses.map(|address| address.port()).collect();
         let mut any = false;
         for old in &mut self.running {
-            let is_kept = config.listeners.iter().any(|new| reload::keeps_socket(&old.config, new));
+            let is_kept = SocketKey::of(&old.config).is_some_and(|key| wanted.contains(&key));
             if !is_kept && old.address().is_some_and(|address| ports.contains(&address.port())) {
                 any = true;
                 old.stop_accepting().await;
@@ -85,18 +81,20 @@ impl Listeners {
         any
     }
 
-    /// Puts `config` in force. `prepared` is in the order of its listeners.
-    pub fn commit(&mut self, config: &Config, prepared: Vec<Prepared>) {
+    /// Puts `config` in force. The sockets and acceptors are in the order of its listeners.
+    pub fn commit(&mut self, config: &Config, sockets: Vec<Option<Socket>>, acceptors: &[Option<tls::Acceptor>]) {
         let ids = self.event_loop.change(|gateway, machine| gateway.configure(machine, config));
-        let old = std::mem::take(&mut self.running);
-        for accepting in old.iter().filter_map(|old| old.accepting.as_ref()) {
+        let old: HashMap<ListenerId, Running> = self.running.drain(..).map(|old| (old.id, old)).collect();
+        for accepting in old.values().filter_map(|old| old.accepting.as_ref()) {
             accepting.abort();
         }
-        for ((id, listener), Prepared { socket, tls }) in ids.into_iter().zip(&config.listeners).zip(prepared) {
-            let earlier = old.iter().find(|old| old.id == id);
+        for ((id, listener), (socket, tls)) in
+            ids.into_iter().zip(&config.listeners).zip(sockets.into_iter().zip(acceptors))
+        {
+            let earlier = old.get(&id);
             let handshakes = earlier.map(|earlier| earlier.handshakes.clone()).unwrap_or_default();
             let mut running = Running { id, config: listener.clone(), socket, accepting: None, handshakes };
-            self.listen(&mut running, tls, config.buses.len());
+            self.listen(&mut running, tls.clone(), config.buses.len());
             if let Some(address) = running.address().filter(|new| Some(*new) != earlier.and_then(Running::address)) {
                 info!(parent: &log::listener_span(&listener.name), "listening on {address}");
                 self.observer.listener(&listener.name).bound(address);

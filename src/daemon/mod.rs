@@ -2,6 +2,7 @@
 
 mod accept;
 mod clock;
+mod credentials;
 mod error;
 mod event_loop;
 mod handshakes;
@@ -14,23 +15,23 @@ mod wakeups;
 mod watchdog;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::time::SystemTime;
 
 use tracing::{info, warn};
 
+use self::credentials::Credentials;
 pub use self::error::StartError;
 use self::event_loop::EventLoop;
 use self::listeners::Listeners;
 pub use self::signals::{Signal, Signals};
 use self::watchdog::Watchdog;
-use crate::config::{Config, Endpoint, ListenOn};
+use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::link;
 use crate::observe::{Observer, http, log};
 
 pub struct Daemon {
     config: Config,
+    credentials: Credentials,
     observer: Observer,
     event_loop: EventLoop,
     listeners: Listeners,
@@ -42,11 +43,20 @@ impl Daemon {
     /// Returns when every socket listens and every link has been tried once.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         accept::raise_descriptor_limit();
+        let credentials = Credentials::load(&config).await?;
         let observer = Observer::new(&config);
         let event_loop = EventLoop::spawn(&observer)?;
         let listeners = Listeners::new(event_loop.clone(), observer.clone());
-        let mut daemon = Self { config: config.clone(), observer, event_loop, listeners, http: None, watchdog: None };
-        daemon.apply(config)?;
+        let mut daemon = Self {
+            config: config.clone(),
+            credentials: Credentials::default(),
+            observer,
+            event_loop,
+            listeners,
+            http: None,
+            watchdog: None,
+        };
+        daemon.apply(&config, credentials)?;
         daemon.watchdog = Some(Watchdog::start(daemon.event_loop.clone(), daemon.observer.clone())?);
         daemon.await_links().await;
         Ok(daemon)
@@ -54,11 +64,12 @@ impl Daemon {
 
     /// If it fails, the old configuration runs on.
     pub async fn reload(&mut self, config: Config) -> Result<(), StartError> {
-        let mut result = self.apply(config.clone());
+        let credentials = Credentials::load(&config).await?;
+        let mut result = self.apply(&config, credentials.clone());
         if matches!(result, Err(StartError::InUse(_))) && self.make_way(&config).await {
-            result = self.apply(config);
+            result = self.apply(&config, credentials);
             if result.is_err()
-                && let Err(error) = self.apply(self.config.clone())
+                && let Err(error) = self.apply(&self.config.clone(), self.credentials.clone())
             {
                 warn!("cannot listen again as before the reload: {error}");
             }
@@ -91,17 +102,16 @@ impl Daemon {
     }
 
     /// Changes everything or nothing. It never waits, so no client sees half of it.
-    fn apply(&mut self, config: Config) -> Result<(), StartError> {
-        let certificates = certificates(&config)?;
-        let listeners = config.listeners.iter().map(|listener| self.listeners.prepare(listener));
-        let listeners = listeners.collect::<Result<_, _>>()?;
+    fn apply(&mut self, config: &Config, credentials: Credentials) -> Result<(), StartError> {
+        let sockets = self.listeners.bind(&config.listeners)?;
         match self.http.as_ref().filter(|_| self.config.http.bind == config.http.bind) {
             Some(server) => server.configure(&config.http),
-            None => self.http = self.start_http(&config)?,
+            None => self.http = self.start_http(config)?,
         }
-        self.observer.certificates(&certificates);
-        self.listeners.commit(&config, listeners);
-        self.config = config;
+        self.observer.certificates(&credentials.certificates);
+        self.listeners.commit(config, sockets, &credentials.acceptors);
+        self.config = config.clone();
+        self.credentials = credentials;
         Ok(())
     }
 
@@ -130,23 +140,4 @@ impl Daemon {
         let had_http = self.http.take_if(|_| is_moving).is_some();
         self.listeners.make_way(config).await || had_http
     }
-}
-
-/// Each certificate file, and when it expires.
-fn certificates(config: &Config) -> Result<Vec<(PathBuf, SystemTime)>, StartError> {
-    let listeners = config.listeners.iter().filter_map(|listener| match &listener.endpoint {
-        ListenOn::Tcp { tls, .. } => Some((format!("listener {}", listener.name), tls.as_ref()?)),
-        _ => None,
-    });
-    let buses = config.buses.iter().filter_map(|bus| match &bus.endpoint {
-        Endpoint::Tcp { tls, .. } => Some((format!("bus {}", bus.name), tls.as_ref()?)),
-        _ => None,
-    });
-    let mut all = Vec::new();
-    for (owner, tls) in listeners.chain(buses) {
-        all.extend(link::tls::check(tls).map_err(|error| StartError::Config(format!("{owner}: {error}")))?);
-    }
-    all.sort();
-    all.dedup();
-    Ok(all)
 }

@@ -73,7 +73,8 @@ impl Setup {
     /// Notes which unit ids led to another slave under `old`.
     pub fn succeed(&mut self, now: Instant, old: &Self) {
         self.rerouted = old.rerouted.clone();
-        for id in (0..=u8::MAX).map(Unit) {
+        let routes = &old.config.routes;
+        for &id in routes.targets.keys().chain(routes.aliases.keys()) {
             let slave_of = |setup: &Self| setup.slave_of(setup.config.routes.unit(id));
             if slave_of(old).is_some_and(|before| slave_of(self) != Some(before)) {
                 self.rerouted.insert(id, now);

@@ -15,7 +15,7 @@ mod link;
 mod listener;
 mod pause;
 mod receive_buffer;
-pub mod reload;
+mod reload;
 mod report;
 mod send_buffer;
 mod serial;
@@ -34,6 +34,7 @@ pub use self::ids::{BusId, ConnectionId, LinkId, ListenerId, Task};
 pub use self::io::{Datagram, Io, StreamInput, StreamOutput, UdpPeer};
 use self::listener::ManagedListener;
 use self::pause::PauseWatch;
+pub use self::reload::SocketKey;
 pub use self::report::{BusReport, LinkReport, ListenerReport, Report};
 use crate::engine::{Bus, CloseReason, Session};
 

@@ -7,6 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::config::{Bus, Endpoint, ListenOn, Listener};
 use crate::protocol::Framing;
@@ -75,19 +76,28 @@ pub(super) fn continued_listeners<'a>(
     pairs.continued
 }
 
-/// Whether `new` listens on the socket of `old`, which is then not bound again.
-pub fn keeps_socket(old: &Listener, new: &Listener) -> bool {
-    let is_udp = |listener: &Listener| matches!(listener.endpoint, ListenOn::Udp { .. });
-    let Some(address) = bind_address(new) else { return false };
-    // Several listeners may ask for any free port.
-    bind_address(old) == Some(address) && is_udp(old) == is_udp(new) && (address.port() != 0 || old.name == new.name)
+/// A listener keeps the socket of an old one with the same key, which is then not bound again.
+#[derive(PartialEq, Eq, Hash)]
+pub struct SocketKey {
+    address: SocketAddr,
+    is_udp: bool,
+    /// Only with port 0, since several listeners may ask for any free port.
+    name: Option<Arc<str>>,
 }
 
-/// `None` on a serial port.
-pub fn bind_address(listener: &Listener) -> Option<SocketAddr> {
-    match listener.endpoint {
-        ListenOn::Tcp { bind, .. } | ListenOn::Udp { bind } => Some(bind),
-        ListenOn::Serial { .. } => None,
+impl SocketKey {
+    /// `None` on a serial port.
+    pub fn of(listener: &Listener) -> Option<Self> {
+        let (address, is_udp) = match listener.endpoint {
+            ListenOn::Tcp { bind, .. } => (bind, false),
+            ListenOn::Udp { bind } => (bind, true),
+            ListenOn::Serial { .. } => return None,
+        };
+        Some(Self { address, is_udp, name: (address.port() == 0).then(|| listener.name.clone()) })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
     }
 }
 

@@ -5,7 +5,6 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-mod libmodbus;
 mod programs;
 mod serial;
 mod tls;

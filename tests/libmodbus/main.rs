@@ -1,4 +1,14 @@
 //! libmodbus's own unit tests, from its RTU client through a serial listener and a bus to its RTU server.
+//!
+//! Its client waits 600 ms for replies that take 550, so this is a target of its own, beside which no other test runs.
+
+#![allow(clippy::unwrap_used, reason = "a panic fails the test")]
+
+#[path = "../peers/programs.rs"]
+#[allow(dead_code, reason = "the other peers use the rest")]
+mod programs;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::fs;
 use std::path::{Path, PathBuf};
