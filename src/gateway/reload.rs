@@ -31,7 +31,7 @@ enum Place<'a> {
     Path(&'a Path),
     Host(String, u16),
     Udp(SocketAddr, &'static str),
-    /// Its connections stay if its address changes.
+    /// Its connections stay if its address changes, unless another listener takes that address.
     Tcp {
         is_tls: bool,
         framing: &'static str,
@@ -69,8 +69,21 @@ pub(super) fn continued_listeners<'a>(
         Place::Udp(bind, _) => bind.port() != 0,
         place => matches!(place, Place::Path(_)),
     };
+    // If two listeners swap names, a connection to one must not get the routes and rights of the other.
+    let tcp_address = |listener: &Listener| match listener.endpoint {
+        ListenOn::Tcp { bind, .. } if bind.port() != 0 => Some(bind),
+        _ => None,
+    };
+    let heirs: HashMap<_, _> =
+        new.iter().filter_map(|new| Some((tcp_address(new.config)?, &new.config.name))).collect();
+    let is_displaced = |listener: &Listener| {
+        tcp_address(listener).and_then(|bind| heirs.get(&bind)).is_some_and(|heir| **heir != listener.name)
+    };
     let mut pairs = Pairs::new(old, new);
-    pairs.join_by(|listener| Some((place(listener.unless_repointed()?), &listener.config.name)));
+    pairs.join_by(|listener| {
+        let config = listener.unless_repointed().filter(|config| !is_displaced(config))?;
+        Some((place(config), &config.name))
+    });
     pairs.join_by(|listener| listener.unless_repointed().map(place).filter(survives_renaming));
     pairs.join_by(|listener| listener.device.clone());
     pairs.continued

@@ -82,6 +82,22 @@ fn a_renamed_udp_listener_keeps_its_open_writes() {
 }
 
 #[test]
+fn a_connection_follows_its_listener_to_another_address_but_not_to_that_of_another_listener() {
+    let mut rig = Rig::with("read_only = true", KNOWN);
+    rig.expect_exception(1, &write(1, 1), REFUSED);
+    let moved = toml("", KNOWN).replace(":502", ":503");
+    rig.reload(&moved);
+    assert!(rig.gateway.is_connected(0));
+
+    let file = format!("{}\n[listener.admin]\nbind = '127.0.0.1:503'", toml("read_only = true", KNOWN));
+    rig.reload(&toml("read_only = true", KNOWN));
+    rig.reload(&file);
+    assert!(rig.gateway.is_connected(0));
+    rig.reload(&format!("{moved}\n[listener.admin]\nbind = '127.0.0.1:502'\nread_only = true"));
+    assert!(!rig.gateway.is_connected(0));
+}
+
+#[test]
 fn a_stop_waits_for_a_missing_reply_until_it_comes_or_its_window_ends_and_for_5_s_at_most() {
     for (late_window, delay, waits) in [("1s", 300, 100..=120), ("1s", 9000, 995..=1005), ("40s", 9000, 5000..=5001)] {
         let mut rig = Rig::new(&format!("late_window = '{late_window}'"));
