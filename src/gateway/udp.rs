@@ -44,11 +44,13 @@ struct Source {
 }
 
 impl UdpSources {
-    /// With a reason for closing, it reads no further and ends once every open request has been answered.
+    /// With a reason for closing, it takes no further request and ends once every open request has been answered.
     pub fn turn(&mut self, cx: &mut Context<'_>, closing: Option<CloseReason>) -> Turn {
         let now = cx.now();
         if closing.is_some() {
-            self.release_replies(cx, now);
+            if self.look_while_closing(cx) {
+                return Turn::Again;
+            }
             self.sweep(cx, closing, false);
             return if self.sources.is_empty() { Turn::Ended } else { Turn::Sleep(None) };
         }
@@ -116,6 +118,24 @@ impl UdpSources {
         }
         let oldest = self.sources.values().map(|source| source.activity.last_used()).min();
         self.next_sweep = oldest.map(|oldest| (oldest + idle_timeout).max(now + SWEEP_INTERVAL));
+    }
+
+    /// The last look, for the replies that are held. The socket is read for nothing else, since a new listener may
+    /// share it. Returns whether a datagram came.
+    fn look_while_closing(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.holding.is_empty() {
+            return false;
+        }
+        let (now, mut buffer) = (cx.now(), [0; LONGEST_DATAGRAM]);
+        let Ok(Some(datagram)) = cx.io.receive_datagram(cx.setup.id, &mut buffer, Look::Now) else {
+            self.release_replies(cx, now);
+            return false;
+        };
+        if let Some(source) = self.ids.get(&datagram.peer).and_then(|id| self.sources.get_mut(id)) {
+            source.withdraw_unless_repeated(cx, &buffer[..datagram.size]);
+        }
+        self.release_replies(cx, datagram.arrived.unwrap_or(now) - Duration::from_nanos(1));
+        true
     }
 
     fn handle_datagram(&mut self, cx: &mut Context<'_>, arrived: Instant, datagram: &[u8], peer: UdpPeer) {
@@ -198,6 +218,19 @@ impl UdpSources {
 impl Source {
     fn is_waiting(&self) -> bool {
         self.session.has_open_requests() || self.held.waiting_since().is_some()
+    }
+
+    fn withdraw_unless_repeated(&mut self, cx: &mut Context<'_>, datagram: &[u8]) {
+        let mut decoder = FrameDecoder::new(cx.setup.config.framing);
+        decoder.push(datagram);
+        while let Some(item) = decoder.next(&Requests, true) {
+            if let Decoded::Frame { frame, .. } = item
+                && !self.held.answers(cx.now(), &frame)
+                && !self.session.is_open(&frame)
+            {
+                self.session.withdraw(cx);
+            }
+        }
     }
 
     /// Follows each call of the session. Returns whether a reply is held for the last look.

@@ -72,6 +72,19 @@ fn a_request_that_has_not_been_signalled_yet_withdraws_the_old_reply() {
 }
 
 #[test]
+fn a_udp_listener_that_is_gone_gives_its_last_reply_to_a_repeat_and_to_no_other_request() {
+    for (next, answers) in [(read(0), vec![reply(1, &read(0))]), (read(50), vec![])] {
+        let mut rig = Rig::with("framing = 'rtu'\ntransport = 'udp'", "");
+        rig.script(1, [rig.reply(1, &read(0)).after(100)]);
+        rig.send(0, 1, &read(0));
+        rig.reload(&toml("", ""));
+        rig.send(0, 1, &next);
+        rig.wait(1000);
+        assert_eq!(rig.answers(0), answers);
+    }
+}
+
+#[test]
 fn a_client_whose_request_has_come_or_begun_is_not_closed_as_idle() {
     let request = Framing::Mbap.encode(7, 1, &read(0));
     for cut in [request.len(), 4] {
