@@ -52,7 +52,10 @@ impl Gateway {
     }
 
     fn configure_listeners(&mut self, io: &mut dyn Io, configs: &[Listener], buses: &Arc<[NamedBus]>) {
-        let old_ids = std::mem::take(&mut self.current_listeners);
+        // A serial listener that an earlier reload removed may still have its port, and is then continued too.
+        let mut old_ids: BTreeSet<ListenerId> = self.current_listeners.drain(..).collect();
+        old_ids.extend(self.listeners.iter().filter(|(_, listener)| listener.is_serial()).map(|(id, _)| id));
+        let old_ids = Vec::from_iter(old_ids);
         let old = old_ids.iter().map(|id| &self.listeners[id]);
         let old: Vec<_> =
             old.map(|old| resolve(io, old.config(), listener_path(old.config()), old.open_device())).collect();

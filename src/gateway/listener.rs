@@ -79,6 +79,7 @@ impl ManagedListener {
     }
 
     pub fn configure(&mut self, io: &mut dyn Io, shared: &mut Shared, mut setup: Setup) {
+        self.closing = None;
         setup.succeed(io.now(), &self.setup);
         let old = std::mem::replace(&mut self.setup, setup);
         if old.config.name != self.setup.config.name {

@@ -127,7 +127,12 @@ impl Driver {
 
     /// The gateway looks at it in the next round.
     pub fn link(&mut self, bus: usize) -> &mut VirtualLink {
-        let link = self.machine.links.get_mut(&self.devices[bus]).unwrap();
+        self.port(&self.devices[bus].clone())
+    }
+
+    /// Like [`Driver::link`], for any device that has been opened.
+    pub fn port(&mut self, device: &str) -> &mut VirtualLink {
+        let link = self.machine.links.get_mut(device).unwrap();
         if let Some(owner) = link.owner {
             self.gateway.wake(Task::Link(owner));
         }

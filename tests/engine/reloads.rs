@@ -98,6 +98,26 @@ fn a_connection_follows_its_listener_to_another_address_but_not_to_that_of_anoth
 }
 
 #[test]
+fn a_serial_listener_that_is_removed_and_added_again_at_once_keeps_its_port() {
+    let file = toml("", KNOWN) + "\n[listener.master]\ndevice = '/dev/m'\nunits = '1'\ndeadline = '50ms'";
+    let mut rig = Rig::new(KNOWN);
+    rig.reload(&file);
+    let ask = |rig: &mut Rig, register| {
+        // The reply comes after the deadline, so none goes to the master.
+        rig.script(1, [rig.reply(1, &read(register)).after(100)]);
+        rig.gateway.port("/dev/m").input.push_back(Framing::Rtu.encode(0, 1, &read(register)));
+        rig.round();
+    };
+    ask(&mut rig, 0);
+    rig.reload(&toml("", KNOWN));
+    rig.reload(&file);
+    rig.wait(300);
+    ask(&mut rig, 50);
+    rig.wait(300);
+    assert_eq!((rig.asked().len(), rig.gateway.port("/dev/m").openings.len()), (2, 1));
+}
+
+#[test]
 fn a_stop_waits_for_a_missing_reply_until_it_comes_or_its_window_ends_and_for_5_s_at_most() {
     for (late_window, delay, waits) in [("1s", 300, 100..=120), ("1s", 9000, 995..=1005), ("40s", 9000, 5000..=5001)] {
         let mut rig = Rig::new(&format!("late_window = '{late_window}'"));
