@@ -5,6 +5,8 @@
 //!
 //! Each seed is one plant. `SIMULATION_SEED` is the first, and further ones follow until `SIMULATION_TRANSACTIONS`
 //! requests have gone out on the wire. `SIMULATION_TRACE=1` prints all that happens.
+//!
+//! These files put one bus through the faults of a line. [`gateway`] has the simulation of the whole gateway.
 
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
@@ -24,6 +26,7 @@ mod support {
 
 mod clients;
 mod faults;
+mod gateway;
 mod line;
 mod oracle;
 mod pdus;
