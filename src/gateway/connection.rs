@@ -198,7 +198,10 @@ impl Connection {
             };
             *budget = budget.saturating_sub(item.raw().len());
             match item {
-                Decoded::Frame { frame, .. } if self.output.answers(now, &frame) => cx.tell(ListenerReport::Repeated),
+                Decoded::Frame { frame, .. } if self.output.answers(now, &frame) => {
+                    cx.tell(ListenerReport::Repeated);
+                    self.note_use(now);
+                }
                 Decoded::Frame { frame, .. } => {
                     self.session.handle_frame(cx, arrived, frame, |reply| self.output.push(now, reply));
                     self.note_use(now);

@@ -85,6 +85,18 @@ fn a_udp_listener_that_is_gone_gives_its_last_reply_to_a_repeat_and_to_no_other_
 }
 
 #[test]
+fn a_repeat_that_a_held_reply_answers_counts_as_use() {
+    let mut rig = Rig::with("framing = 'rtu'\nidle_timeout = '1s'", "echo = false");
+    let frame = Framing::Rtu.encode(0, 1, &write(1, 1));
+    rig.send(0, 1, &write(1, 1));
+    rig.send_bytes(0, &frame[..3]);
+    rig.wait(400);
+    rig.send_bytes(0, &frame[3..]);
+    rig.wait(900);
+    assert_eq!((rig.answers(0), rig.gateway.is_connected(0)), (vec![write(1, 1)], true));
+}
+
+#[test]
 fn a_client_whose_request_has_come_or_begun_is_not_closed_as_idle() {
     let request = Framing::Mbap.encode(7, 1, &read(0));
     for cut in [request.len(), 4] {

@@ -167,6 +167,22 @@ fn no_reply_goes_after_the_deadline() {
 }
 
 #[test]
+fn a_reply_that_could_not_begin_by_the_deadline_answers_a_repeat_from_before_it() {
+    for (wait, calls, sent) in [(10, 1, 1), (200, 2, 0)] {
+        for mut panel in Panel::both(Echo::No) {
+            panel.server = panel.server.with_send_delay(ms(100));
+            panel.say(OURS, &write(1, 1));
+            panel.pass(ms(920));
+            panel.answer(&write(1, 1));
+            panel.pass(ms(wait));
+            assert_eq!(panel.sent.len(), 0);
+            panel.say(OURS, &write(1, 1));
+            assert_eq!((panel.calls.len(), panel.sent.len()), (calls, sent));
+        }
+    }
+}
+
+#[test]
 fn a_reply_cut_off_by_the_masters_repeat_answers_the_repeat() {
     for mut panel in Panel::both(Echo::Auto) {
         let frame = panel.framing.encode(0, OURS, &write(1, 1));

@@ -51,6 +51,8 @@ struct Ours {
     request: Frame,
     deadline: Instant,
     reply: Option<Bytes>,
+    /// A reply that the port could not have begun by the deadline. It answers a repeat that comes before that.
+    unsent: Option<Bytes>,
 }
 
 impl Context for Expectations {
@@ -124,12 +126,15 @@ impl SerialServer {
                 Some(frame) => {
                     let deadline = self.arrived + deadline;
                     // The reply that the master's repeat cut off answers the repeat, and its write runs only once.
-                    let reply = self.ours.take().filter(|ours| ours.request == frame).and_then(|ours| ours.reply);
+                    let repeated = self.ours.take().filter(|ours| ours.request == frame);
+                    let reply =
+                        repeated.and_then(|ours| ours.reply.or(ours.unsent.filter(|_| self.arrived <= ours.deadline)));
                     let is_answered = reply.is_some();
                     self.ours = (frame.address != Address::BROADCAST.0).then(|| Ours {
                         request: frame.clone(),
                         deadline,
                         reply,
+                        unsent: None,
                     });
                     if !is_answered {
                         return Some(Call::Request(frame));
@@ -159,7 +164,11 @@ impl SerialServer {
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Bytes> {
         self.echo_window.take_if(|until| *until <= now);
         let is_due = self.send_at().is_some_and(|at| at <= now);
-        let ours = self.ours.take_if(|_| is_due).filter(|ours| now + self.send_delay <= ours.deadline)?;
+        let ours = self.ours.take_if(|_| is_due).filter(|ours| now <= ours.deadline)?;
+        if now + self.send_delay > ours.deadline {
+            self.ours = Some(Ours { reply: None, unsent: ours.reply, ..ours });
+            return None;
+        }
         let raw = Bytes::from(self.framing.encode(0, ours.request.address, &ours.reply?));
         self.handle_queued(now, raw.len());
         self.heard_noise = false;
