@@ -8,12 +8,11 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::task::JoinHandle;
 
 use crate::config::Endpoint;
-use crate::engine::Look;
+use crate::engine::{Look, Transmit};
 use crate::gateway::LinkId;
 use crate::link::{Link, OpenError, UartErrors};
 use crate::protocol::LineSettings;
@@ -95,11 +94,11 @@ impl Links {
         if signalled.is_none() && look == Look::Now { link.try_receive(buffer) } else { Ok(signalled) }
     }
 
-    pub fn write(&mut self, id: LinkId, frame: Bytes, line: LineSettings) {
+    pub fn write(&mut self, id: LinkId, frame: Transmit) {
         let Some(mut slot) = self.slots.remove(&id) else { return };
         if let State::Open(mut link) = slot.state {
             slot.state = State::Writing(Box::pin(async move {
-                let result = link.send(&frame, line).await;
+                let result = link.send_by(&frame.raw, frame.line, frame.send_by).await;
                 (link, result)
             }));
         }

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Instant, SystemTime};
 
-use bytes::Bytes;
-
 use super::clock::{Reading, WallClock};
 use super::links::Links;
 use super::wakeups::Wakeups;
 use crate::config::Endpoint;
-use crate::engine::{Event, Heard, Look};
+use crate::engine::{Event, Heard, Look, Transmit};
 use crate::gateway::{
     BusId, BusReport, ConnectionId, Datagram, Io, LinkId, ListenerId, Report, StreamInput, StreamOutput, Task, UdpPeer,
 };
@@ -102,8 +100,8 @@ impl Io for Machine {
         self.links.read(link, buffer, look).map_err(|error| error.to_string())
     }
 
-    fn write_link(&mut self, link: LinkId, frame: Bytes, line: LineSettings) {
-        self.links.write(link, frame, line);
+    fn write_link(&mut self, link: LinkId, frame: Transmit) {
+        self.links.write(link, frame);
     }
 
     fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>> {

@@ -76,6 +76,8 @@ pub(super) struct WireRequest {
     pub address: Address,
     pub pdu: Bytes,
     pub is_retry: bool,
+    /// Its first byte is not to go out later. `None` for the probe, which changes nothing.
+    pub send_by: Option<Instant>,
     /// No client asked for it. It goes before that client's write.
     pub is_echo_probe: bool,
 }

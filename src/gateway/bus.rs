@@ -234,7 +234,7 @@ impl BusIo for Surroundings<'_> {
     }
 
     fn send(&mut self, transmit: Transmit) -> Sending {
-        self.link.send(&mut self.owner, transmit.raw, transmit.line)
+        self.link.send(&mut self.owner, transmit)
     }
 
     fn publish(&mut self, now: Instant, event: Event) {

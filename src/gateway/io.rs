@@ -4,12 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use bytes::Bytes;
-
 use super::ids::{ConnectionId, LinkId, ListenerId};
 use super::report::Report;
 use crate::config::Endpoint;
-use crate::engine::Look;
+use crate::engine::{Look, Transmit};
 use crate::protocol::LineSettings;
 
 /// No method waits. One that has nothing to give arranges for [`Gateway::wake`](super::Gateway::wake) to be called
@@ -32,7 +30,7 @@ pub trait Io {
     fn read_link(&mut self, link: LinkId, buffer: &mut [u8], look: Look) -> Result<Option<usize>, String>;
 
     /// Begins to send one frame.
-    fn write_link(&mut self, link: LinkId, frame: Bytes, line: LineSettings);
+    fn write_link(&mut self, link: LinkId, frame: Transmit);
 
     /// How sending has ended, if it has. Where modgate switches the RS-485 driver, it ends when the frame has left.
     fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>>;

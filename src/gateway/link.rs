@@ -3,13 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use bytes::Bytes;
-
 use super::ids::LinkId;
 use super::io::Io;
 use super::report::LinkReport;
 use crate::config::Endpoint;
-use crate::engine::{LinkAction, LinkKind, LinkPolicy, LinkState, Look, Loss, Received, Recovery, Sending};
+use crate::engine::{LinkAction, LinkKind, LinkPolicy, LinkState, Look, Loss, Received, Recovery, Sending, Transmit};
 use crate::protocol::LineSettings;
 
 /// The machine, as the owner of one link lends it to that link.
@@ -98,12 +96,12 @@ impl ManagedLink {
         }
     }
 
-    pub fn send(&mut self, owner: &mut impl LinkIo, frame: Bytes, line: LineSettings) -> Sending {
+    pub fn send(&mut self, owner: &mut impl LinkIo, frame: Transmit) -> Sending {
         debug_assert!(!self.is_sending);
         if !self.policy.is_open() {
             return Sending::Broken(LinkState::Down);
         }
-        owner.io().write_link(self.id, frame, line);
+        owner.io().write_link(self.id, frame);
         self.poll_sent(owner)
     }
 

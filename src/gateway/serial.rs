@@ -9,7 +9,9 @@ use super::ids::{LinkId, Task};
 use super::link::ManagedLink;
 use super::session::SessionDriver;
 use crate::config::{Endpoint, ListenOn, Port};
-use crate::engine::{Broadcast, Call, CloseReason, Echo, Finished, Look, READ_SIZE, Received, Sending, SerialServer};
+use crate::engine::{
+    Broadcast, Call, CloseReason, Echo, Finished, Look, READ_SIZE, Received, Sending, SerialServer, Transmit,
+};
 use crate::protocol::{Framing, LineSettings, Unit};
 
 #[derive(Debug)]
@@ -166,7 +168,7 @@ impl SerialListener {
     fn reply(&mut self, cx: &mut Context<'_>, now: Instant) {
         let Some(raw) = self.server.poll_transmit(now) else { return };
         let size = raw.len();
-        match self.link.send(cx, raw, self.settings.line) {
+        match self.link.send(cx, Transmit { raw, line: self.settings.line, send_by: None }) {
             Sending::Done => self.server.handle_queued(cx.now(), size),
             Sending::Pending => {}
             Sending::Broken(_) => self.start_afresh(cx),

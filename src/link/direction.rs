@@ -22,17 +22,31 @@ pub trait Transmitter {
 }
 
 /// Blocks until the frame has left. Whatever fails, the driver is switched off: left on, it jams the whole line.
-pub fn transmit(port: &impl Transmitter, direction: &Direction, frame: &[u8], line: LineSettings) -> io::Result<()> {
-    let sent = drive(port, direction, frame, line);
+/// `last_check` can still stop the frame after the wait for the driver.
+pub fn transmit(
+    port: &impl Transmitter,
+    direction: &Direction,
+    frame: &[u8],
+    line: LineSettings,
+    last_check: impl Fn() -> io::Result<()>,
+) -> io::Result<()> {
+    let sent = drive(port, direction, frame, line, last_check);
     if sent.is_err() {
         port.discard_output();
     }
     sent.and(port.set_driver(false))
 }
 
-fn drive(port: &impl Transmitter, direction: &Direction, frame: &[u8], line: LineSettings) -> io::Result<()> {
+fn drive(
+    port: &impl Transmitter,
+    direction: &Direction,
+    frame: &[u8],
+    line: LineSettings,
+    last_check: impl Fn() -> io::Result<()>,
+) -> io::Result<()> {
     port.set_driver(true)?;
     port.sleep(direction.delay_before);
+    last_check()?;
     port.write(frame)?;
     // The computed time comes first, because many adapters report "drained" while their own buffer is still full,
     // and because tcdrain alone wakes in steps of a scheduler tick, by when the reply has begun.
@@ -112,7 +126,7 @@ mod tests {
     fn the_delays_stand_on_either_side_of_the_frame_even_if_the_adapter_claims_to_be_drained_at_once() {
         let port = Fake::default();
         let direction = Direction { delay_before: 2 * MS, delay_after: 3 * MS, ..Direction::default() };
-        transmit(&port, &direction, &FRAME, LINE).unwrap();
+        transmit(&port, &direction, &FRAME, LINE, || Ok(())).unwrap();
         assert_eq!(port.order(), ["on", "write", "look", "off"]);
         assert_eq!(port.time_of("write"), 2 * MS);
         assert_eq!(port.time_of("off"), 5 * MS + LINE.duration(8));
@@ -121,24 +135,36 @@ mod tests {
     #[test]
     fn a_uart_that_is_late_keeps_the_driver_until_its_last_bit_and_hardly_longer() {
         let port = Fake { drains_after: 20 * MS, ..Fake::default() };
-        transmit(&port, &Direction::default(), &FRAME, LINE).unwrap();
+        transmit(&port, &Direction::default(), &FRAME, LINE, || Ok(())).unwrap();
         assert!((20 * MS..20 * MS + LINE.duration(1)).contains(&port.time_of("off")));
     }
 
     #[test]
     fn a_uart_that_never_drains_loses_its_output_and_the_driver() {
         let port = Fake { drains_after: 3600 * 1000 * MS, ..Fake::default() };
-        let error = transmit(&port, &Direction::default(), &FRAME, LINE).unwrap_err();
+        let error = transmit(&port, &Direction::default(), &FRAME, LINE, || Ok(())).unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::TimedOut);
         assert_eq!(port.order(), ["on", "write", "look", "discard", "off"]);
         assert!(port.time_of("off") < SEND_MARGIN + 10 * MS);
     }
 
     #[test]
+    fn a_frame_whose_deadline_passes_during_the_delay_is_not_written() {
+        let port = Fake::default();
+        let direction = Direction { delay_before: 100 * MS, ..Direction::default() };
+        let in_time = || if port.now.get() < 50 * MS { Ok(()) } else { Err(io::ErrorKind::TimedOut.into()) };
+        assert_eq!(transmit(&port, &direction, &FRAME, LINE, in_time).unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert_eq!(port.order(), ["on", "discard", "off"]);
+    }
+
+    #[test]
     fn every_failure_is_reported_and_ends_with_the_driver_off() {
         for failing in ["on", "write", "look", "off"] {
             let port = Fake { failing, ..Fake::default() };
-            assert_eq!(transmit(&port, &Direction::default(), &FRAME, LINE).unwrap_err().to_string(), failing);
+            assert_eq!(
+                transmit(&port, &Direction::default(), &FRAME, LINE, || Ok(())).unwrap_err().to_string(),
+                failing
+            );
             assert_eq!(port.order().last(), Some(&"off"), "when {failing} fails");
             assert_eq!(port.order().contains(&"write"), failing != "on");
         }

@@ -15,7 +15,7 @@ mod termios;
 mod timer;
 pub mod tls;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 pub use client::ClientStream;
@@ -31,6 +31,9 @@ use crate::protocol::LineSettings;
 
 /// How much longer than its time on the wire a frame may take to be handed over.
 const SEND_MARGIN: Duration = Duration::from_secs(1);
+
+/// A frame that was begun just in time may be this late, since a thread takes a moment to wake.
+const DEADLINE_MARGIN: Duration = Duration::from_millis(20);
 
 /// An open serial port or connected socket. After any error it is to be closed.
 pub struct Link {
@@ -96,8 +99,14 @@ impl Link {
     ///
     /// Where modgate switches the RS-485 driver itself, this returns once the frame has left the wire.
     pub async fn send(&mut self, frame: &[u8], line: LineSettings) -> io::Result<()> {
+        self.send_by(frame, line, None).await
+    }
+
+    /// Like [`Link::send`], but it fails with nothing sent if the process was held up until after `deadline`.
+    pub async fn send_by(&mut self, frame: &[u8], line: LineSettings, deadline: Option<Instant>) -> io::Result<()> {
+        check_deadline(deadline)?;
         match &mut self.transport {
-            Transport::Serial(serial) => serial.send(frame, line).await,
+            Transport::Serial(serial) => serial.send(frame, line, deadline).await,
             Transport::Stream(stream) => within(SEND_MARGIN, stream.send(frame)).await,
             Transport::Datagram(datagram) => within(SEND_MARGIN, datagram.send(frame)).await,
         }
@@ -139,6 +148,13 @@ impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)
     }
+}
+
+fn check_deadline(deadline: Option<Instant>) -> io::Result<()> {
+    if deadline.is_some_and(|deadline| Instant::now() > deadline + DEADLINE_MARGIN) {
+        return Err(io::Error::new(io::ErrorKind::TimedOut, "modgate was held up until after a request's deadline"));
+    }
+    Ok(())
 }
 
 fn unless_blocked<T>(result: io::Result<T>) -> io::Result<Option<T>> {

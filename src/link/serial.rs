@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use tokio::task::spawn_blocking;
@@ -13,7 +13,9 @@ use super::device::Device;
 use super::direction::{self, Transmitter};
 use super::ioctl::{self, Counters};
 use super::readable::Readable;
-use super::{OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, opening, termios, unless_blocked, within};
+use super::{
+    OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, check_deadline, opening, termios, unless_blocked, within,
+};
 use crate::config::Port;
 use crate::protocol::LineSettings;
 
@@ -75,11 +77,12 @@ impl Serial {
         }
     }
 
-    pub async fn send(&mut self, frame: &[u8], line: LineSettings) -> io::Result<()> {
+    pub async fn send(&mut self, frame: &[u8], line: LineSettings, deadline: Option<Instant>) -> io::Result<()> {
         if self.line != Some(line) {
             self.line = None;
             within(SEND_MARGIN, self.on_thread(move |device| termios::apply(device.fd.as_fd(), line))).await?;
             self.line = Some(line);
+            check_deadline(deadline)?;
         }
         let device = &self.device;
         let limit = line.duration(frame.len()) + SEND_MARGIN;
@@ -88,7 +91,10 @@ impl Serial {
         }
         let frame = frame.to_vec();
         let limit = limit + device.direction.delay_before + device.direction.delay_after;
-        within(limit, self.on_thread(move |device| direction::transmit(device, &device.direction, &frame, line))).await
+        let transmit = move |device: &Device| {
+            direction::transmit(device, &device.direction, &frame, line, || check_deadline(deadline))
+        };
+        within(limit, self.on_thread(transmit)).await
     }
 
     async fn write(&self, mut rest: &[u8]) -> io::Result<()> {

@@ -215,9 +215,9 @@ impl Driver {
 
     fn take(&mut self, effect: Effect) {
         match effect {
-            Effect::Sent { device, raw, line } => {
+            Effect::Sent { device, frame } => {
                 let bus = self.devices.iter().position(|other| *other == device).unwrap();
-                self.outputs.push_back(Output::Transmit { bus, frame: Transmit { raw, line } });
+                self.outputs.push_back(Output::Transmit { bus, frame });
             }
             Effect::Replied { to, bytes } => {
                 let (&client, &(_, framing)) = self.clients.iter().find(|(_, (socket, _))| *socket == to).unwrap();

@@ -4,9 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use modgate::config::Endpoint;
-use modgate::engine::{Event, LinkState, Look};
+use modgate::engine::{Event, LinkState, Look, Transmit};
 use modgate::gateway::{
     BusReport, ConnectionId, Datagram, Io, LinkId, LinkReport, ListenerId, ListenerReport, Report, StreamInput,
     StreamOutput, UdpPeer,
@@ -17,7 +16,7 @@ use modgate::protocol::LineSettings;
 /// What the gateway did, in order.
 #[derive(Debug)]
 pub enum Effect {
-    Sent { device: String, raw: Bytes, line: LineSettings },
+    Sent { device: String, frame: Transmit },
     Link(LinkState),
     Replied { to: Socket, bytes: Vec<u8> },
     Closed(ConnectionId),
@@ -141,9 +140,9 @@ impl Io for Machine {
         Ok(Some(bytes.len()))
     }
 
-    fn write_link(&mut self, link: LinkId, raw: Bytes, line: LineSettings) {
+    fn write_link(&mut self, link: LinkId, frame: Transmit) {
         let (device, _) = self.links.iter().find(|(_, other)| other.owner == Some(link)).unwrap();
-        self.effects.push_back(Effect::Sent { device: device.clone(), raw, line });
+        self.effects.push_back(Effect::Sent { device: device.clone(), frame });
     }
 
     fn poll_written(&mut self, _: LinkId) -> Option<Result<(), String>> {

@@ -36,7 +36,7 @@ pub async fn step(
     // Any further bytes end the next wait at once.
     let _ = engine::step(bus, &mut surroundings);
     if let Some(transmit) = surroundings.to_send.take() {
-        surroundings.error = surroundings.link.send(&transmit.raw, transmit.line).await.err();
+        surroundings.error = surroundings.link.send_by(&transmit.raw, transmit.line, transmit.send_by).await.err();
         if surroundings.error.is_none() {
             bus.handle_sent(Instant::now());
         } else {

@@ -140,7 +140,7 @@ impl Attempt {
     }
 
     pub fn sent_event(&self, is_broadcast: bool) -> Event {
-        let WireRequest { id, client, address, pdu, is_retry, is_echo_probe } = self.request.clone();
+        let WireRequest { id, client, address, pdu, is_retry, is_echo_probe, .. } = self.request.clone();
         Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, is_echo_probe })
     }
 

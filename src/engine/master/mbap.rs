@@ -210,6 +210,7 @@ impl Master for MbapMaster {
     }
 
     fn send(&mut self, now: Instant, request: WireRequest) -> Transmit {
+        let send_by = request.send_by;
         debug_assert!(self.ready_at().is_some_and(|ready| ready <= now), "sent with no room, or out of step");
         let slave = self.settings.slave(request.address);
         let transaction = self.last_transaction.wrapping_add(1);
@@ -225,7 +226,7 @@ impl Master for MbapMaster {
         self.last_transaction = transaction;
         self.last_sent = now;
         self.char_timeout = char_timeout(slave);
-        Transmit { raw, line: slave.line }
+        Transmit { raw, line: slave.line, send_by }
     }
 
     fn handle_sent(&mut self, now: Instant) {

@@ -39,6 +39,8 @@ pub enum LinkState {
 pub struct Transmit {
     pub raw: Bytes,
     pub line: LineSettings,
+    /// A link that has to wait before the first byte does not send it after this.
+    pub send_by: Option<Instant>,
 }
 
 /// What a scheduler needs to know of the wire to choose a request. It cannot send or receive through this.

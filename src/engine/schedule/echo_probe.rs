@@ -36,7 +36,7 @@ impl Scheduler {
         let (id, estimate) = (self.new_wire_id(), context.wire.estimate(address, &pdu));
         self.echo_probe = Some(EchoProbe { id, client: client.clone(), address, write, estimate });
         self.jammed_since = None;
-        Some(WireRequest { id, client, address, pdu, is_retry: false, is_echo_probe: true })
+        Some(WireRequest { id, client, address, pdu, is_retry: false, send_by: None, is_echo_probe: true })
     }
 
     /// Returns whether it was a probe that has ended. The write's client pays for it.

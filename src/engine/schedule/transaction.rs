@@ -92,7 +92,15 @@ impl Transaction {
         };
         let (client, pdu) = (request.client.clone(), request.pdu.clone());
         Self {
-            wire: WireRequest { id, client, address: request.address, pdu, is_retry: false, is_echo_probe: false },
+            wire: WireRequest {
+                id,
+                client,
+                address: request.address,
+                pdu,
+                is_retry: false,
+                send_by: None,
+                is_echo_probe: false,
+            },
             kind,
             admission,
             arrived: request.arrived,
@@ -195,7 +203,8 @@ impl Transaction {
         debug_assert!(!self.is_on_wire && self.may_retry(now), "an attempt that is not allowed: {self:?}");
         self.is_on_wire = true;
         self.attempts += 1;
-        WireRequest { is_retry: self.attempts > 1, ..self.wire.clone() }
+        let send_by = self.members.iter().map(|member| member.request.send_by()).max();
+        WireRequest { is_retry: self.attempts > 1, send_by, ..self.wire.clone() }
     }
 
     pub fn end_attempt(&mut self, took: Duration, is_unclear: bool) {

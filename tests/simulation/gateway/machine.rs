@@ -6,9 +6,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use modgate::config::Endpoint;
-use modgate::engine::Look;
+use modgate::engine::{Look, Transmit};
 use modgate::gateway::{
     ConnectionId, Datagram, Io, LinkId, ListenerId, Report, StreamInput, StreamOutput, Task, UdpPeer,
 };
@@ -244,7 +243,7 @@ impl Io for Machine {
         }
     }
 
-    fn write_link(&mut self, id: LinkId, frame: Bytes, _: LineSettings) {
+    fn write_link(&mut self, id: LinkId, Transmit { raw: frame, .. }: Transmit) {
         let (now, place) = (self.now, self.places[&id]);
         let link = self.links.get_mut(&place).unwrap();
         if link.is_broken {

@@ -205,6 +205,7 @@ impl Master for SerialMaster {
     }
 
     fn send(&mut self, now: Instant, request: WireRequest) -> Transmit {
+        let send_by = request.send_by;
         debug_assert!(self.exchange.is_none() && self.decoder.held().is_empty(), "sent into an open exchange");
         debug_assert!(now >= self.ready_for(request.address), "the silence was cut short");
         self.note_if_write(request.address, &request.pdu);
@@ -224,7 +225,7 @@ impl Master for SerialMaster {
         self.echo.expect(Some(raw.clone()));
         self.reports.event(attempt.sent_event(is_broadcast));
         self.exchange = Some(Exchange::new(attempt));
-        Transmit { raw, line: slave.line }
+        Transmit { raw, line: slave.line, send_by }
     }
 
     fn handle_sent(&mut self, now: Instant) {
