@@ -9,6 +9,9 @@ use super::event::Event;
 pub const READ_SIZE: usize = 1024;
 /// The most reads in one step, so that a line that babbles holds up nothing else.
 const MOST_READS: usize = 4;
+/// The most before a timer ends, if they bring no more bytes than those could. A device server may cut a reply into
+/// many datagrams, which all wait after a pause.
+const MOST_SHORT_READS: usize = 256;
 
 /// How hard a read looks for bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,10 +82,18 @@ pub fn step(bus: &mut Bus, io: &mut impl BusIo) -> bool {
 /// read before the link, so a late wake-up never turns a reply into a timeout.
 fn hear(bus: &mut Bus, io: &mut impl BusIo) -> (Instant, bool) {
     let mut buffer = [0; READ_SIZE];
-    for _ in 0..MOST_READS {
+    let mut bytes = 0;
+    for reads in 0..MOST_SHORT_READS {
         let now = io.now();
         let is_due = bus.next_wake().is_some_and(|wake| wake <= now);
-        match io.receive(&mut buffer, if is_due { Look::Now } else { Look::IfSignalled }) {
+        if reads >= MOST_READS && (!is_due || bytes >= MOST_READS * READ_SIZE) {
+            break;
+        }
+        let received = io.receive(&mut buffer, if is_due { Look::Now } else { Look::IfSignalled });
+        if let Received::Bytes(count) | Received::Datagram(count) = received {
+            bytes += count;
+        }
+        match received {
             Received::Nothing => return (now, false),
             Received::Bytes(count) => bus.handle_bytes(io.now(), &buffer[..count]),
             Received::Datagram(count) => bus.handle_datagram(io.now(), &buffer[..count]),

@@ -105,3 +105,15 @@ fn a_client_that_asked_during_the_pause_is_not_idle() {
     });
     assert_eq!(rig.receive(0).pdu, reply(1, &read(0)));
 }
+
+#[test]
+fn a_reply_that_came_in_many_datagrams_during_the_pause_is_no_timeout() {
+    let mut rig = Rig::new("connect = '127.0.0.1:4001'\ntransport = 'udp'\nframing = 'rtu'\necho = true");
+    rig.send(0, DEAD, &read(0));
+    rig.wait(10);
+    let heard = [read(0), reply(DEAD, &read(0))].map(|pdu| Framing::Rtu.encode(0, DEAD, &pdu)).concat();
+    rig.gateway.link(0).input.extend(heard.iter().map(|byte| vec![*byte]));
+    rig.now += ms(2000);
+    rig.round();
+    assert_eq!(rig.answers(0), [reply(DEAD, &read(0))]);
+}
