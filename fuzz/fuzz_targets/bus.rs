@@ -7,8 +7,9 @@ use std::io::Read;
 use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
-use modgate::engine::{self, BusIo, Look, Received, Sending, Transmit, 
-    Bus, BusSettings, ClientId, Echo, Event, Finished, LinkState, Outcome, Request, RequestId, Sent, Source,
+use modgate::engine::{
+    self, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Received, Request,
+    RequestId, Sending, Sent, Source, Transmit,
 };
 use modgate::protocol::function::code::REPORT_SERVER_ID;
 use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};

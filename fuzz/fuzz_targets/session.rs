@@ -51,7 +51,14 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let rerouted = Default::default();
     let mut run = Run {
         session: Session::new(client(1), framing, input.may_lose_replies),
-        policy: Policy { routes: &routes, rerouted: &rerouted, deadline: Duration::from_secs(5), answer_within: None, pipelining, weight: 1 },
+        policy: Policy {
+            routes: &routes,
+            rerouted: &rerouted,
+            deadline: Duration::from_secs(5),
+            answer_within: None,
+            pipelining,
+            weight: 1,
+        },
         now: Instant::now(),
         with_buses: Vec::new(),
         owed: HashMap::new(),
