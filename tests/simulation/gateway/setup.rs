@@ -86,10 +86,16 @@ impl Setup {
         self.buses.iter().any(|bus| bus.device == device)
     }
 
+    /// After aliases.
+    pub fn unit(&self, entrance: usize, id: u8) -> u8 {
+        let listener = self.listener(entrance).filter(|listener| listener.has_alias && id == ALIAS);
+        listener.map_or(id, |listener| self.reached_by(listener)[0].offset + 1)
+    }
+
     pub fn route(&self, plant: &Plant, entrance: usize, frame: &Frame) -> Route {
         let Some(listener) = self.listener(entrance) else { return Route::Refused(NO_PATH) };
         let buses = self.reached_by(listener);
-        let unit = if listener.has_alias && frame.unit == ALIAS { buses[0].offset + 1 } else { frame.unit };
+        let unit = self.unit(entrance, frame.unit);
         let route = if unit == 0 {
             let devices = buses.iter().map(|bus| bus.device);
             let lines: Vec<_> = devices.filter(|device| !plant.devices[*device].line.has_ids()).collect();

@@ -13,7 +13,7 @@ impl Oracle<'_> {
     /// Returns the request that the client takes it for.
     pub fn answered(&mut self, now: Nanos, connection: usize, answer: &Frame) -> Option<usize> {
         self.trace(now, format_args!("c{connection} gets {answer:02x?}"));
-        let candidates = self.candidates(connection, answer);
+        let candidates = self.candidates(now, connection, answer);
         let Some(&first) = candidates.first() else {
             let is_old = !self.entrance_of(connection).line.has_ids() && self.connections[connection].is_arriving;
             let kind = if is_old { Kind::OldReply } else { Kind::ExtraReply };
@@ -36,7 +36,7 @@ impl Oracle<'_> {
     }
 
     /// The open requests that a client could take this reply for.
-    fn candidates(&self, connection: usize, answer: &Frame) -> Vec<usize> {
+    fn candidates(&self, now: Nanos, connection: usize, answer: &Frame) -> Vec<usize> {
         let own = &self.connections[connection];
         let requests = match (self.entrance_of(connection).line.has_ids(), own.is_arriving) {
             (true, _) => &own.requests[..],
@@ -47,7 +47,7 @@ impl Oracle<'_> {
             |request: &usize| self.requests[*request].owed > 0 && self.requests[*request].frame.id == answer.id;
         let mut open: Vec<usize> = requests.iter().copied().filter(is_open).collect();
         // Under a constant id, one that the gateway never heard may still be open.
-        open.sort_by_key(|request| !self.must_be_answered(*request));
+        open.sort_by_key(|request| (!self.must_be_answered(*request)).then(|| self.is_overdue(now, *request)));
         open
     }
 
@@ -146,10 +146,14 @@ impl Oracle<'_> {
         let request = &self.requests[index];
         let entrance = self.connections[request.connection].entrance;
         let pdu = if request.frame.unit == 0 { request.frame.pdu.clone() } else { read(0) };
-        let frame = Frame { pdu, ..request.frame };
-        let setups = self.timeline.setups(self.timeline.earliest_date(request.arrived), now);
-        let routes: Vec<_> = setups.map(|setup| setup.route(self.plant, entrance, &frame)).collect();
-        routes.iter().any(|route| *route != routes[0])
+        let setups = || self.timeline.setups(self.timeline.earliest_date(request.arrived), now);
+        let has_moved = |unit| {
+            let frame = Frame { id: request.frame.id, unit, pdu: pdu.clone() };
+            let routes: Vec<_> = setups().map(|setup| setup.route(self.plant, entrance, &frame)).collect();
+            routes.iter().any(|route| *route != routes[0])
+        };
+        // A request under an alias waits as one for the unit that the alias named then.
+        has_moved(request.frame.unit) || setups().any(|setup| has_moved(setup.unit(entrance, request.frame.unit)))
     }
 
     /// Each stall of a slave on a serial line may cause one.
