@@ -113,7 +113,8 @@ impl Oracle<'_> {
         }
         let held = self.timeline.running(heard.max(request.last_arrived), now);
         // A cached answer may wait for its turn.
-        ensure(!device.is_sound() || is_popular(&run.pdu) || held <= REPLY_DELAY, Kind::SlowReply)
+        let may_be_cached = is_popular(&run.pdu) || (is_read(&run.pdu) && request.copies > 1 && device.cache > 0);
+        ensure(!device.is_sound() || may_be_cached || held <= REPLY_DELAY, Kind::SlowReply)
     }
 
     fn has_cause(&self, now: Nanos, index: usize, routes: &[Route], code: u8) -> bool {

@@ -128,8 +128,10 @@ impl Oracle<'_> {
         let is_held = self.connections[connection].is_arriving
             && !self.plant.entrances[entrance].line.has_ids()
             && self.may_be_unheard(connection, now);
+        // Nor does it read a last request that would show the client's close to be a half-close.
+        let seems_gone = has_ended && self.may_be_unheard(connection, last_arrival);
         for request in self.connections[connection].requests.clone() {
-            if self.must_be_answered(request) && !is_held {
+            if self.must_be_answered(request) && !is_held && !seems_gone {
                 self.breach_of(now, Kind::NoReply, request);
             }
             self.requests[request].is_excused = true;
