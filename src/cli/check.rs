@@ -8,7 +8,7 @@ use super::output::print;
 use crate::config::text::Printable;
 use crate::config::{Bus, Endpoint, ListenOn, Listener, Sources, Tls};
 use crate::engine::access::{Access, Rule};
-use crate::engine::{Broadcast, Ranges, Routes, Target};
+use crate::engine::{Broadcast, BusSettings, Quirks, Ranges, Routes, Target};
 use crate::link;
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
@@ -18,7 +18,10 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
     let mut lines = vec!["The configuration is valid.".to_owned(), String::new()];
     let reached: BTreeSet<_> = config.listeners.iter().flat_map(|listener| reached_buses(&listener.routes)).collect();
-    lines.extend(config.buses.iter().enumerate().map(|(index, bus)| describe_bus(bus, reached.contains(&index))));
+    for (index, bus) in config.buses.iter().enumerate() {
+        lines.push(describe_bus(bus, reached.contains(&index)));
+        lines.extend(describe_quirks(&bus.settings));
+    }
     for listener in &config.listeners {
         lines.push(String::new());
         lines.extend(describe_listener(listener, &config.buses));
@@ -50,6 +53,15 @@ fn describe_bus(Bus { name, endpoint, settings }: &Bus, is_reached: bool) -> Str
         defaults.retries,
         if is_reached { "" } else { "; no listener reaches it" },
     )
+}
+
+/// The bus's quirks, and those of each slave that has others.
+fn describe_quirks(settings: &BusSettings) -> Vec<String> {
+    let usual = settings.defaults.quirks;
+    let of_bus = (usual != Quirks::default()).then(|| format!("  quirks: {usual}"));
+    let unusual = settings.slaves.iter().filter(|(_, slave)| slave.quirks != usual);
+    let of_slaves = unusual.map(|(address, slave)| format!("  quirks of address {address}: {}", slave.quirks));
+    of_bus.into_iter().chain(of_slaves).collect()
 }
 
 fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {

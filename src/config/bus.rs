@@ -9,7 +9,7 @@ use super::parse::{self, HOUR, MILLISECOND, MINUTE, boolean, duration, duration_
 use super::routing::{self, BusUnits};
 use super::table::Table;
 use super::{Bus, Endpoint};
-use crate::engine::{BusSettings, CharTimeout, SlaveSettings};
+use crate::engine::{BusSettings, CharTimeout, Quirks, SlaveSettings};
 use crate::protocol::{Address, Framing};
 
 /// The bus, unless its endpoint has a mistake, and what listeners need to know of it.
@@ -27,7 +27,10 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
     settings.echo = endpoint::echo(table);
     settings.turnaround = table.get("turnaround", duration(Duration::ZERO..=MINUTE)).unwrap_or(settings.turnaround);
     let can_be_strict = is_serial && framing == Framing::Rtu;
-    settings.defaults = slave_settings(table, &settings.defaults, false, can_be_strict);
+    settings.defaults = SlaveSettings {
+        quirks: quirks(table, table, framing).unwrap_or_default(),
+        ..slave_settings(table, &settings.defaults, false, can_be_strict)
+    };
 
     let slaves = slave_tables(table, framing);
     for (address, slave) in &slaves {
@@ -37,6 +40,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
         let own = SlaveSettings {
             name: slave.get("name", parse::label),
             line: endpoint::line(slave, framing, Some(settings.defaults.line)),
+            quirks: quirks(slave, table, framing).unwrap_or(settings.defaults.quirks),
             ..slave_settings(slave, &settings.defaults, table.has("late_window"), can_be_strict)
         };
         settings.slaves.insert(Address(*address), own);
@@ -98,5 +102,26 @@ fn slave_settings(table: &Table, base: &SlaveSettings, base_has_window: bool, ca
         share_reads: table.get("share_reads", boolean).unwrap_or(base.share_reads),
         cache: table.get("cache", duration_or_off(HOUR)).unwrap_or(base.cache),
         lenient: table.get("lenient", boolean).unwrap_or(base.lenient),
+        quirks: base.quirks,
     }
+}
+
+/// The quirks that `table` lists. It is `bus` itself, or one of its slaves.
+fn quirks(table: &Table, bus: &Table, framing: Framing) -> Option<Quirks> {
+    let listed = table.list("quirks", word_or("none", None, |text| parse::quirk(text).map(Some)))?;
+    if listed.contains(&None) && listed.len() > 1 {
+        table.reject("quirks", "\"none\" contradicts the others; keep either it or them");
+    }
+    for quirk in listed.iter().flatten() {
+        if let Some(needed) = quirk.framing().filter(|needed| *needed != framing)
+            && bus.is_valid(&["framing"])
+        {
+            let (quirk, needed, framing) = (quirk.keyword(), needed.keyword(), framing.keyword());
+            table.reject(
+                "quirks",
+                format!("{quirk:?} is for framing = {needed:?}, and this bus has {framing:?}; remove it from the list"),
+            );
+        }
+    }
+    Some(listed.into_iter().flatten().collect())
 }

@@ -19,7 +19,7 @@ pub const DIRECTION: [&str; 4] = ["direction", "direction_polarity", "direction_
 const ENDPOINT: &str = "device echo transport framing tls";
 const LINE: &str = "baud format";
 const SLAVE_SETTINGS: &str = "timeout char_timeout retries retry_writes late_window pause offline_after probe_interval \
-                         share_reads cache lenient";
+                         share_reads cache lenient quirks";
 
 /// Other programs' words for a key. The first key that the table has is offered.
 const SYNONYMS: [(&str, &str); 27] = [

@@ -11,7 +11,7 @@ use humantime::format_duration;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::Switch;
-use crate::engine::{Echo, Ranges};
+use crate::engine::{Echo, Quirk, Ranges};
 use crate::protocol::Framing;
 
 pub type Parsed<T> = Result<T, String>;
@@ -224,6 +224,10 @@ pub fn direction_delay(text: &str) -> Parsed<Duration> {
 
 pub fn framing(text: &str) -> Parsed<Framing> {
     keyword(&[Framing::Rtu, Framing::Ascii, Framing::Mbap].map(|framing| (framing.keyword(), framing)))(text)
+}
+
+pub fn quirk(text: &str) -> Parsed<Quirk> {
+    keyword(&Quirk::ALL.map(|quirk| (quirk.keyword(), quirk)))(text)
 }
 
 pub fn echo(text: &str) -> Parsed<Echo> {

@@ -7,6 +7,7 @@ mod echo;
 mod event;
 mod link;
 mod master;
+mod quirks;
 mod ranges;
 mod request;
 mod schedule;
@@ -20,6 +21,7 @@ pub use client::{
 pub use driver::{BusIo, Look, READ_SIZE, Received, Sending, step};
 pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
 pub use link::{LinkAction, LinkKind, LinkPolicy, Loss, Recovery};
+pub use quirks::{Quirk, Quirks};
 pub use ranges::Ranges;
 pub use request::{Client, ClientId, Outcome, Request, RequestId, WireRequestId};
 pub use settings::{Attachment, BusSettings, CharTimeout, Echo, SlaveSettings};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::quirks::Quirks;
 use crate::protocol::{Address, Framing, LineSettings};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +37,7 @@ pub struct SlaveSettings {
     /// Zero: off.
     pub cache: Duration,
     pub lenient: bool,
+    pub quirks: Quirks,
 }
 
 /// How modgate reaches the line.
@@ -82,6 +84,7 @@ impl BusSettings {
             share_reads: true,
             cache: Duration::ZERO,
             lenient: false,
+            quirks: Quirks::default(),
         };
         Self {
             framing,

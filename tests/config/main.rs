@@ -8,6 +8,7 @@ mod files;
 mod import;
 mod layers;
 mod mistakes;
+mod quirks;
 mod routing;
 mod values;
 

@@ -1,7 +1,7 @@
 //! Each key's default, and that each key arrives where it belongs.
 
 use modgate::config::{Direction, Endpoint, ListenOn, LogFormat, Port, Switch, Tls};
-use modgate::engine::{CharTimeout, Echo, SlaveSettings};
+use modgate::engine::{CharTimeout, Echo, Quirks, SlaveSettings};
 use modgate::protocol::{Address, Framing, LineSettings};
 
 use crate::{BUS, LISTENER, ms, toml, valid};
@@ -85,6 +85,7 @@ fn a_slave_inherits_what_it_does_not_set() {
         share_reads: false,
         cache: ms(250),
         lenient: true,
+        quirks: Quirks::default(),
     };
     assert_eq!((settings.slave(Address(1)), settings.turnaround, settings.echo), (&defaults, ms(30), Echo::Yes));
     let (name, char_timeout) = (Some("Kessel Süd".into()), CharTimeout::Fixed(ms(20)));
