@@ -252,8 +252,9 @@ impl Run {
             (Outcome::Ok | Outcome::Exception, Some(reply)) => {
                 assert!(matching::answers(&request.pdu, reply, self.lenient));
                 let frame = self.framing.encode(0, request.address.0, reply);
-                let after_transaction = if self.framing == Framing::Mbap { 2 } else { 0 };
-                assert!(contains(&self.heard, &frame[after_transaction..]), "nobody sent this reply");
+                // An exception's header may have any length.
+                let after_length = if self.framing == Framing::Mbap { 6 } else { 0 };
+                assert!(contains(&self.heard, &frame[after_length..]), "nobody sent this reply");
             }
             _ => assert_eq!(*reply, outcome.exception(&request.pdu)),
         }

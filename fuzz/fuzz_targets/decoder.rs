@@ -20,6 +20,8 @@ struct Flags {
     lenient: bool,
     echo_due: bool,
     expects_requests: bool,
+    searches_for_replies: bool,
+    wrong_length: bool,
 }
 
 /// It may have asked slave 1 for something.
@@ -42,6 +44,14 @@ impl Context for Owner {
 
     fn expects_requests(&self) -> bool {
         self.flags.expects_requests
+    }
+
+    fn searches_for_replies(&self) -> bool {
+        self.flags.searches_for_replies
+    }
+
+    fn has_wrong_length(&self, _address: Address, _function: Function) -> bool {
+        self.flags.wrong_length
     }
 }
 
@@ -75,13 +85,20 @@ fn check(framing: Framing, owner: &Owner, item: &Decoded) {
     match item {
         Decoded::Frame { frame, raw, .. } => {
             assert!((1..=pdu::LONGEST_REPLY).contains(&frame.pdu.len()));
-            let written = framing.encode(frame.transaction, frame.address, &frame.pdu);
+            let mut written = framing.encode(frame.transaction, frame.address, &frame.pdu);
+            if framing == Framing::Mbap && written != *raw {
+                // Only the header's length may be wrong, in an awaited reply that is whole by its function's rule.
+                assert!(owner.flags.searches_for_replies && owner.awaited(Address(frame.address), frame.function()).is_some());
+                assert!(owner.flags.wrong_length || pdu::exception_code(&frame.pdu).is_some());
+                assert!(!pdu::size::is_truncated(&frame.pdu));
+                written[4..6].copy_from_slice(&raw[4..6]);
+            }
             assert!(written == *raw || (framing == Framing::Ascii && written.eq_ignore_ascii_case(raw)));
         }
         Decoded::Damaged { address, function, .. } | Decoded::Noise { suspect: Some((address, function)), .. } => {
             assert!(framing != Framing::Mbap && owner.awaited(*address, *function).is_some());
         }
         Decoded::Noise { .. } => {}
-        Decoded::OutOfStep(_) => assert_eq!(framing, Framing::Mbap),
+        Decoded::OutOfStep(_) => assert!(framing == Framing::Mbap && !owner.flags.searches_for_replies),
     }
 }

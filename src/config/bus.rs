@@ -45,8 +45,24 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
         };
         settings.slaves.insert(Address(*address), own);
     }
+    settings.max_in_flight = max_in_flight(table, &settings);
     let bus_units = routing::bus_units(name, table, &slaves, &settings);
     (endpoint.map(|endpoint| Bus { name: name.into(), settings: endpoint.complete(settings), endpoint }), bus_units)
+}
+
+fn max_in_flight(table: &Table, settings: &BusSettings) -> usize {
+    let most = table.get("max_in_flight", number(1..=256)).unwrap_or(1);
+    if most > 1 && settings.framing != Framing::Mbap {
+        if table.is_valid(&["framing"]) {
+            let why = "RTU and ASCII take one request at a time; remove it, or connect to a Modbus TCP device";
+            table.reject("max_in_flight", why);
+        }
+    } else if most > 1 && settings.has_any_quirk() {
+        let why = "above 1, each reply needs its request's transaction id and unit id; set it to 1, or remove the \
+                   quirks \"any-transaction-id\" and \"any-address\" from this bus and its slaves";
+        table.reject("max_in_flight", why);
+    }
+    most
 }
 
 fn remote(table: &Table) -> Option<Endpoint> {

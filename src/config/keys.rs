@@ -75,7 +75,7 @@ impl Section {
                 LINE,
             ],
             Self::Rule => &["clients roles units functions addresses"],
-            Self::Bus => &["connect units unit_offset turnaround slave", ENDPOINT, LINE, SLAVE_SETTINGS],
+            Self::Bus => &["connect units unit_offset turnaround max_in_flight slave", ENDPOINT, LINE, SLAVE_SETTINGS],
             Self::Slave => &["name unit", LINE, SLAVE_SETTINGS],
             Self::Tls => &["certificate key ca server_name"],
         };

@@ -59,6 +59,12 @@ impl Bus {
         self.reconsider();
     }
 
+    /// Lets no new transaction begin until those that are open have ended. With `max_in_flight`, a busy bus would
+    /// otherwise never be between transactions.
+    pub fn drain(&mut self) {
+        self.scheduler.drain();
+    }
+
     pub fn handle_request(&mut self, now: Instant, request: Request) {
         let is_queued = self.schedule(now, |scheduler, context| scheduler.handle_request(context, request));
         if is_queued {
@@ -144,6 +150,9 @@ impl Bus {
         if !self.is_due(now) {
             return None;
         }
+        if self.wedge.is_wedged(now) {
+            self.drain();
+        }
         self.master.prepare_to_send(now);
         self.advance(now);
         self.schedule(now, Scheduler::expire);
@@ -197,7 +206,10 @@ impl Bus {
     }
 
     fn after_receiving(&mut self, now: Instant) {
-        self.wedge.reset();
+        // A Modbus TCP device that sends only heartbeats may have wedged all the same. There, only frames count.
+        if self.settings.framing != Framing::Mbap {
+            self.wedge.reset();
+        }
         self.advance(now);
         self.reconsider();
     }
@@ -211,12 +223,18 @@ impl Bus {
     fn take_reports(&mut self, now: Instant) {
         while let Some(report) = self.master.poll_report() {
             match report {
-                Report::Event(event) => self.events.push_back(event),
+                Report::Event(event) => {
+                    if matches!(event, Event::Heard { frame: Some(_), .. }) {
+                        self.wedge.reset();
+                    }
+                    self.events.push_back(event);
+                }
                 Report::Ended(ended) => {
                     if ended.end == AttemptEnd::Timeout {
                         self.wedge.note_timeout(ended.began);
                     }
                     self.schedule(now, |scheduler, context| scheduler.handle_attempt_end(context, ended));
+                    self.reconsider();
                 }
                 Report::MaybeWritten(address) => self.scheduler.handle_foreign_write(address),
                 Report::LineTaken(duration) => {

@@ -14,6 +14,8 @@ pub struct BusSettings {
     pub attachment: Attachment,
     /// From handing a frame to the link until its first byte is on the wire.
     pub send_delay: Duration,
+    /// How many attempts may be open at once. It is 1 unless the framing is MBAP.
+    pub max_in_flight: usize,
     /// For every address that is not in `slaves`.
     pub defaults: SlaveSettings,
     pub slaves: BTreeMap<Address, SlaveSettings>,
@@ -92,9 +94,16 @@ impl BusSettings {
             echo: Echo::Auto,
             attachment: Attachment::Port,
             send_delay: Duration::ZERO,
+            max_in_flight: 1,
             defaults,
             slaves: BTreeMap::new(),
         }
+    }
+
+    /// Whether some slave has the quirk `any-transaction-id` or `any-address`.
+    pub fn has_any_quirk(&self) -> bool {
+        let mut slaves = self.slaves.values().chain([&self.defaults]);
+        slaves.any(|slave| slave.quirks.any_transaction_id || slave.quirks.any_address)
     }
 
     pub fn slave(&self, address: Address) -> &SlaveSettings {

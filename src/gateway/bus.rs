@@ -256,6 +256,9 @@ impl BusIo for Surroundings<'_> {
             *self.is_config_pending = false;
             apply(self.owner.io, bus, self.link, self.config);
         }
+        if *self.is_config_pending {
+            bus.drain();
+        }
         if let Some(why) = self.reason_to_reopen(now, bus) {
             let state = self.link.give_up(&mut self.owner, Loss::Stuck, why.into());
             bus.handle_link(now, state);

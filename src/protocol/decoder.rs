@@ -28,6 +28,16 @@ pub trait Context {
     fn expects_requests(&self) -> bool {
         false
     }
+
+    /// Whether an MBAP stream comes from a device, which may put stray bytes between its replies.
+    fn searches_for_replies(&self) -> bool {
+        false
+    }
+
+    /// Whether the MBAP header of this awaited reply may have a wrong length.
+    fn has_wrong_length(&self, _address: Address, _function: Function) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -135,6 +145,7 @@ impl FrameDecoder {
             return None;
         }
         let item = match self.framing {
+            Framing::Mbap if context.searches_for_replies() => mbap::search(&self.buffer, context, ended),
             Framing::Mbap => mbap::decode(&self.buffer, context, ended),
             Framing::Rtu => self.rtu.decode(&self.buffer, context, ended),
             Framing::Ascii => ascii::decode(&self.buffer, context, ended),

@@ -6,7 +6,7 @@ use super::pdu::{self, EXCEPTION_FLAG};
 use super::size::{self, Size};
 
 /// Whether `reply` has the function, and the size or echo, that `request` implies.
-/// For a `lenient` slave the function is enough.
+/// For a `lenient` slave the function is enough, unless the reply is shorter than its own byte count.
 pub fn answers(request: &[u8], reply: &[u8], lenient: bool) -> bool {
     if reply.is_empty() || pdu::function(reply) != pdu::function(request) {
         return false;
@@ -15,7 +15,7 @@ pub fn answers(request: &[u8], reply: &[u8], lenient: bool) -> bool {
         return reply.len() == 2 || (lenient && reply.len() > 2);
     }
     if lenient {
-        return true;
+        return !size::is_truncated(reply);
     }
     let whole = match size::of_reply(reply) {
         Size::Exact(size) => size == reply.len(),

@@ -43,6 +43,12 @@ pub fn exception_code(reply: &[u8]) -> Option<u8> {
     }
 }
 
+/// Whether this is 0A or 0B, which come from a gateway and not from the slave.
+pub fn is_gateway_exception(reply: &[u8]) -> bool {
+    let code = exception_code(reply).map(ExceptionCode::new);
+    matches!(code, Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice))
+}
+
 /// The reply that a write gets when it succeeds, if the request alone decides that.
 pub fn acknowledgement(request: &[u8]) -> Option<&[u8]> {
     match request {

@@ -189,3 +189,12 @@ fn a_bus_may_not_lead_back_to_a_listener() {
 fn control_characters_do_not_reach_the_terminal() {
     assert_rejects(&toml("", "\"\\u001b[2J\\n\" = 1"), r"bus.line1.\u{1b}[2J\n: unknown key");
 }
+
+#[test]
+fn max_in_flight_needs_a_device_whose_ids_can_be_trusted() {
+    let remote = |keys: &str| format!("{LISTENER}\n[bus.a]\nconnect = '127.0.0.1:503'\nmax_in_flight = 4\n{keys}");
+    assert_eq!(valid(&remote("quirks = ['wrong-length']")).buses[0].settings.max_in_flight, 4);
+    assert_rejects(&remote("framing = 'rtu'"), "RTU and ASCII take one request at a time");
+    assert_rejects(&remote("quirks = ['any-transaction-id']"), "set it to 1, or remove the quirks");
+    assert_rejects(&remote("[bus.a.slave.7]\nquirks = ['any-address']"), "set it to 1, or remove the quirks");
+}

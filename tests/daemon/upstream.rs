@@ -132,11 +132,11 @@ fn a_connection_that_the_device_closes_while_idle_is_made_again() {
 }
 
 #[test]
-fn a_device_that_sends_no_mbap_is_connected_anew() {
+fn a_device_that_breaks_off_within_a_frame_is_connected_anew() {
     let mut remote = Remote::start(Framing::Mbap, "slave.2.timeout = '300ms'");
     let sent = remote.client.send(2, &read(0));
     remote.line.expect(2, &sent.pdu);
-    remote.line.wire.send(&hex("0001 0000 ffff 02 03 04 0000 0000"));
+    remote.line.wire.send(&hex("0001 0000 0007 02 03 04 00"));
     remote.client.expect_exception(&sent, NO_RESPONSE);
     remote.expect_reconnection();
 }

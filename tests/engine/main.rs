@@ -16,12 +16,14 @@ mod support {
 mod answer_within;
 mod broadcasts;
 mod cache;
+mod converters;
 mod doubt;
 mod echo;
 mod echo_probe;
 mod eviction;
 mod fairness;
 mod floods;
+mod in_flight;
 mod last_look;
 mod late_replies;
 mod lifecycle;

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::line::{Key, Line, Role, Speech};
 use crate::oracle::Run;
 use crate::pdus;
-use crate::plan::{ADDRESSES, MS, Nanos, Plan, Sabotage, Slave, characters, one_in, pick};
+use crate::plan::{ADDRESSES, Ids, MS, Nanos, Plan, Sabotage, Slave, characters, one_in, pick};
 use crate::stalls::{Stall, Stalls};
 use crate::support::frame::Framing;
 
@@ -56,6 +56,12 @@ pub const FAULTS: [Fault; 15] = {
     ]
 };
 
+/// A TCP stream loses and damages no bytes.
+const NETWORK_FAULTS: [Fault; 9] = {
+    use Fault::*;
+    [Unheard, Lost, Late, Twice, OtherSlave, Misfit, StrayBytes, StallAndQueue, StallAndDrop]
+};
+
 pub struct Plant {
     pub line: Line,
     /// Until when a slave is switched off.
@@ -94,7 +100,7 @@ impl Plant {
         if plan.sabotage == Some(Sabotage::NoDoubt) {
             return vec![Fault::StallAndQueue; count];
         }
-        let choices = if plan.is_serial() { &FAULTS[..] } else { &FAULTS[..6] };
+        let choices = if plan.is_serial() { &FAULTS[..] } else { &NETWORK_FAULTS[..] };
         (0..count)
             .map(|_| if one_in(&mut self.random, 5) { Fault::Late } else { pick(&mut self.random, choices) })
             .collect()
@@ -104,7 +110,12 @@ impl Plant {
     pub fn hear(&mut self, plan: &Plan, run: &mut Run, raw: &[u8], faults: &[Fault]) {
         let key = (run.address, run.request[0]);
         self.last_asked = key;
-        if plan.is_serial() {
+        self.line.label = match plan.ids {
+            Ids::Own => None,
+            Ids::Newest => Some([raw[0], raw[1]]),
+            Ids::Zero => Some([0, 0]),
+        };
+        if plan.lacks_ids() {
             self.line.remove(|role| matches!(role, Role::Stray(other, _) if other == key));
         }
         let slave = plan.slave(run.address);
@@ -164,7 +175,7 @@ impl Plant {
     fn begin_stall(&mut self, turn: &Turn<'_>, ended: Nanos) -> Option<Stall> {
         let Turn { plan, slave, faults, .. } = *turn;
         let queues = faults.contains(&Fault::StallAndQueue);
-        let may_stall = plan.is_serial() && slave.late_window > 0 && !self.line.has_frame_of(slave.address);
+        let may_stall = plan.lacks_ids() && slave.late_window > 0 && !self.line.has_frame_of(slave.address);
         if !may_stall || !(queues || faults.contains(&Fault::StallAndDrop)) {
             return None;
         }
@@ -204,7 +215,7 @@ impl Plant {
             self.line.put(speech);
         }
         let in_time = slave.timeout - plan.batch - plan.t35(slave.baud) - characters(slave.baud, 8);
-        start += match (has(Fault::Late), plan.is_serial()) {
+        start += match (has(Fault::Late), plan.lacks_ids()) {
             (true, true) => self.random.u64(in_time..slave.timeout + slave.late_window),
             (true, false) => self.random.u64(in_time..9 * slave.timeout),
             (false, _) if one_in(&mut self.random, 8) => self.random.u64(..in_time),
@@ -216,12 +227,12 @@ impl Plant {
         let is_in_window = self.line.arrival(speech.end_of(first)) < ended + slave.timeout + slave.late_window;
         let start = speech.end() + self.random.u64(..30 * MS);
         run.reply = Some(reply);
-        if has(Fault::Lost) || (plan.is_serial() && !is_in_window) || !self.line.put(speech) {
+        if has(Fault::Lost) || (plan.lacks_ids() && !is_in_window) || !self.line.put(speech) {
             return;
         }
         run.is_clean = turn.faults.is_empty();
         // While another reply is missing, a duplicate would be counted in its place.
-        if has(Fault::Twice) && (is_alone || !plan.is_serial()) && !has_trap {
+        if has(Fault::Twice) && (is_alone || !plan.lacks_ids()) && !has_trap {
             self.line.put(Speech { role: Role::Stray(key, Some(run.number)), start, ..whole });
         }
     }
@@ -275,7 +286,8 @@ impl Plant {
         }
         if has(Fault::StrayBytes) {
             let counts = [self.random.usize(..4), self.random.usize(..4)];
-            before.extend(self.noise(counts[0]));
+            // A converter's id is put on the first two bytes. Stray ones behind a reply are before the next.
+            before.extend(self.noise(if turn.plan.ids == Ids::Own { counts[0] } else { 0 }));
             bytes.extend(self.noise(counts[1]));
         }
         if has(Fault::Gap) && !has_trap {

@@ -45,6 +45,8 @@ impl Speech {
 }
 
 pub struct Line {
+    /// The transaction id that a converter puts on each frame as it passes.
+    pub label: Option<[u8; 2]>,
     batch: Nanos,
     /// In order and without overlap, each with how many of its bytes have been delivered.
     speeches: VecDeque<(Speech, usize)>,
@@ -52,7 +54,7 @@ pub struct Line {
 
 impl Line {
     pub fn new(batch: Nanos) -> Self {
-        Self { batch: batch.max(1), speeches: VecDeque::new() }
+        Self { label: None, batch: batch.max(1), speeches: VecDeque::new() }
     }
 
     /// When a byte that has ended on the wire at this time reaches the gateway.
@@ -109,7 +111,7 @@ impl Line {
         let mut bytes = Vec::new();
         while self.next_wake().is_some_and(|wake| wake <= now) {
             let (speech, sent) = &mut self.speeches[0];
-            bytes.push(speech.bytes[*sent]);
+            bytes.push(self.label.and_then(|label| label.get(*sent).copied()).unwrap_or(speech.bytes[*sent]));
             heard(speech.role);
             *sent += 1;
             if *sent == speech.bytes.len() {

@@ -24,9 +24,21 @@ pub enum Sabotage {
     Cache,
 }
 
+/// The transaction id that a Modbus TCP device puts on a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ids {
+    Own,
+    /// A converter's: that of the last request that it has had.
+    Newest,
+    /// A converter's, which needs `any-transaction-id`.
+    Zero,
+}
+
 #[derive(Debug)]
 pub struct Plan {
     pub framing: Framing,
+    pub ids: Ids,
+    pub max_in_flight: usize,
     pub baud: u64,
     /// Nothing goes wrong, so that every request must succeed.
     pub is_calm: bool,
@@ -106,6 +118,8 @@ impl Plan {
         };
         let mut plan = Self {
             framing,
+            ids: Ids::Own,
+            max_in_flight: 1,
             baud,
             is_calm,
             fault_rate: if is_calm { 0 } else { pick(random, &[3, 10, 25, 50]) },
@@ -120,6 +134,10 @@ impl Plan {
             listeners: (0..3).map(|_| listener(random)).collect(),
             sabotage,
         };
+        if !is_serial {
+            plan.ids = pick(random, &[Ids::Own, Ids::Own, Ids::Own, Ids::Newest, Ids::Newest, Ids::Zero]);
+            plan.max_in_flight = if plan.ids == Ids::Own { pick(random, &[1, 2, 8]) } else { 1 };
+        }
         let mut addresses = ADDRESSES;
         random.shuffle(&mut addresses);
         for address in addresses.into_iter().take(random.usize(1..=6)) {
@@ -159,6 +177,11 @@ impl Plan {
 
     pub fn is_serial(&self) -> bool {
         self.framing != Framing::Mbap
+    }
+
+    /// Whether nothing but its shape and time tells which request a reply answers.
+    pub fn lacks_ids(&self) -> bool {
+        self.is_serial() || self.ids != Ids::Own
     }
 
     pub fn t35(&self, baud: u64) -> Nanos {
@@ -203,7 +226,10 @@ impl Plan {
             line(format!("turnaround = '{}ms'", self.turnaround / MS));
             line(if self.learns_echo { "echo = 'auto'".into() } else { format!("echo = {}", self.echoes) });
         } else {
-            line("connect = '127.0.0.1:1502'".into());
+            line(format!("connect = '127.0.0.1:1502'\nmax_in_flight = {}", self.max_in_flight));
+            if self.ids == Ids::Zero {
+                line("quirks = ['any-transaction-id']".into());
+            }
         }
         for mut slave in self.slaves.iter().cloned() {
             match self.sabotage {

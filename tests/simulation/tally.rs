@@ -123,6 +123,7 @@ impl Tally {
             "departures",
             "stalls",
             "echo probes",
+            "requests beside another",
         ];
         let faults = FAULTS.map(|fault| format!("fault: {fault:?}"));
         let names = faults.iter().map(String::as_str).chain(events).chain(REACHED).chain(ANSWERS.map(|(name, _)| name));

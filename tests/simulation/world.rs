@@ -87,6 +87,9 @@ impl World {
         let metrics = self.gateway.metrics(self.instant());
         self.oracle.tally.compare(&metrics, &self.plan)?;
         self.oracle.tally.add(&format!("plants: {:?}", self.plan.framing));
+        if !self.plan.is_serial() {
+            self.oracle.tally.add(&format!("plants: ids {:?}, {} in flight", self.plan.ids, self.plan.max_in_flight));
+        }
         self.oracle.tally.add_many("seconds", self.now / (1000 * MS));
         Ok(self.oracle.tally)
     }
@@ -249,8 +252,8 @@ impl World {
         self.oracle.link(self.now, state == LinkState::Down);
         if std::mem::replace(&mut self.is_link_up, state == LinkState::Up) {
             // The slaves on a serial line go on as if nothing had happened.
-            let is_serial = self.plan.is_serial();
-            self.plant.line.remove(|role| !is_serial || matches!(role, Role::Echo(_)));
+            let has_line = self.plan.lacks_ids();
+            self.plant.line.remove(|role| !has_line || matches!(role, Role::Echo(_)));
             self.oracle.tally.add("links lost");
         }
     }

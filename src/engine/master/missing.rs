@@ -1,18 +1,21 @@
 //! The replies that may still come, which every master keeps in the same way.
 //!
-//! RTU and ASCII have no transaction id. So while a reply is awaited, no request goes out whose answer could be
-//! confused with it. That is any request of the same slave and function, since an exception fits them all.
+//! RTU and ASCII have no transaction id, and that of a converter may be the wrong one. So while a reply is awaited, no
+//! request goes out whose answer could be confused with it. That is any request of the same slave and function, since
+//! an exception fits them all.
 //!
 //! A reply can come later still. So a slave is *in doubt* from an unanswered attempt until each such attempt has had a
 //! reply, or until it has spoken and then been quiet for `timeout`. Requests go out meanwhile, but their replies are
 //! compared with the missing ones.
 
+mod doubt;
 mod reply;
 mod unanswered;
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+pub(super) use self::doubt::HeldReply;
 pub(super) use self::reply::MissingReply;
 use self::unanswered::Unanswered;
 use crate::protocol::{Address, Awaited, Frame, Function, pdu};

@@ -106,7 +106,7 @@ pub(super) trait Master: Wire + fmt::Debug + Send {
     /// When what it has sent no longer keeps the link in use, the missing replies aside.
     fn busy_until(&self) -> Option<Instant>;
 
-    /// Whether only a new connection can find the start of the next frame.
+    /// Whether replies can be had again only on a new connection.
     fn is_out_of_step(&self) -> bool {
         false
     }

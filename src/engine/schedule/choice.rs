@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::health::Admission;
 use super::kind::Kind;
-use super::queue::{Entry, Position};
+use super::queue::Position;
 use super::transaction::Transaction;
 use super::{Context, Scheduler};
 use crate::engine::event::Event;
@@ -56,14 +56,16 @@ impl Scheduler {
     }
 
     fn choose(&mut self, context: &mut Context<'_>) -> Next {
+        self.is_draining &= self.is_mid_transaction();
         loop {
-            let (position, entry) = match self.first_unblocked(context) {
-                Ok(found) => found,
+            let position = match self.first_unblocked(context) {
+                Ok(position) => position,
                 Err(unblocked_at) => {
                     self.jammed_since = None;
                     return unblocked_at.map_or(Next::Nothing, Next::NotBefore);
                 }
             };
+            let Some(entry) = self.queue.get(position) else { return Next::Nothing };
             let admission = self.admission(context, entry);
             let ready = context.wire.ready_for(entry.request.address);
             if let Some(reply) = self.cached(context.now, entry) {
@@ -82,14 +84,24 @@ impl Scheduler {
         }
     }
 
-    /// The most deserving request that waits for no missing reply. Failing that, when the first such wait ends.
-    fn first_unblocked(&self, context: &Context<'_>) -> Result<(Position, &Entry), Option<Instant>> {
+    /// The most deserving request that waits for no missing reply and no open transaction. Failing that, when the
+    /// first such wait ends at the latest.
+    fn first_unblocked(&mut self, context: &Context<'_>) -> Result<Position, Option<Instant>> {
+        self.reservations.forget_departed(&self.queue);
         let mut earliest: Option<Instant> = None;
         let probed = self.probed_write.and_then(|position| Some((position, self.queue.get(position)?)));
         for (position, entry) in probed.into_iter().chain(self.queue.candidates()) {
-            match context.wire.blocked_until(context.now, entry.request.address, &entry.request.pdu) {
+            let slave = context.settings.slave(entry.request.address);
+            let is_probe = || matches!(self.health.admit(context.now, entry.asked(), slave), Admission::Probe(_));
+            let blocked_until =
+                if self.is_draining || self.reservations.must_wait(&self.transactions, position, entry, is_probe) {
+                    Some(entry.request.send_by())
+                } else {
+                    context.wire.blocked_until(context.now, entry.request.address, &entry.request.pdu)
+                };
+            match blocked_until {
                 Some(until) => earliest = Some(earliest.map_or(until, |earliest| earliest.min(until))),
-                None => return Ok((position, entry)),
+                None => return Ok(position),
             }
         }
         Err(earliest)

@@ -9,8 +9,7 @@ use super::{Context, Scheduler};
 use crate::engine::event::{AttemptEnd, Event};
 use crate::engine::master::{Ended, LinkState};
 use crate::engine::request::Outcome;
-use crate::protocol::Address;
-use crate::protocol::pdu::{self, ExceptionCode};
+use crate::protocol::{Address, pdu};
 
 impl Scheduler {
     pub fn handle_attempt_end(&mut self, context: &mut Context<'_>, ended: Ended) {
@@ -26,6 +25,8 @@ impl Scheduler {
         if ended.is_ambiguous {
             transaction.note_ambiguous_reply(context.settings.slave(transaction.address()));
         }
+        // An attempt takes one of the places that `max_in_flight` gives, so the load is 1 when all are taken.
+        let duration = duration / context.settings.max_in_flight as u32;
         context.events.push_back(Event::Busy { client: Some(transaction.client().clone()), duration });
         if let AttemptEnd::Answered { reply, .. } = ended.end {
             self.finish(context, index, Some(reply));
@@ -108,10 +109,6 @@ impl Scheduler {
     }
 }
 
-/// 0A and 0B come from a further gateway, not from the slave.
 fn liveness_of(reply: &[u8]) -> Liveness {
-    match pdu::exception_code(reply).map(ExceptionCode::new) {
-        Some(ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice) => Liveness::Silent,
-        _ => Liveness::Alive,
-    }
+    if pdu::is_gateway_exception(reply) { Liveness::Silent } else { Liveness::Alive }
 }

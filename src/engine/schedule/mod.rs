@@ -14,6 +14,7 @@ mod completion;
 mod echo_probe;
 mod fairness;
 mod health;
+mod in_flight;
 mod kind;
 mod queue;
 mod transaction;
@@ -27,6 +28,7 @@ use self::cache::Cache;
 pub(super) use self::choice::Next;
 use self::echo_probe::EchoProbe;
 use self::health::{Admission, Health};
+use self::in_flight::Reservations;
 use self::kind::Kind;
 use self::queue::{Entry, Position, Queue};
 use self::transaction::Transaction;
@@ -67,6 +69,9 @@ pub(super) struct Scheduler {
     cache: Cache,
     /// Those that have begun, oldest first. There are no more than the master has room for.
     transactions: Vec<Transaction>,
+    reservations: Reservations,
+    /// No transaction begins until those that are open have ended.
+    is_draining: bool,
     echo_probe: Option<EchoProbe>,
     /// The write that the last echo probe was sent for. It goes next, if it is still queued.
     probed_write: Option<Position>,
@@ -84,6 +89,8 @@ impl Scheduler {
             health: Health::new(now),
             cache: Cache::default(),
             transactions: Vec::new(),
+            reservations: Reservations::default(),
+            is_draining: false,
             echo_probe: None,
             probed_write: None,
             last_wire_id: 0,
@@ -100,6 +107,11 @@ impl Scheduler {
             context.events.push_back(Event::Health { address, online: true });
         }
         self.cache.clear();
+        self.reservations = Reservations::default();
+    }
+
+    pub fn drain(&mut self) {
+        self.is_draining = true;
     }
 
     /// Returns whether the request was queued.

@@ -62,6 +62,17 @@ pub fn of_reply(pdu: &[u8]) -> Size {
     }
 }
 
+/// Whether a reply of a function that has a byte count lacks it, or some of the bytes that it counts.
+pub fn is_truncated(reply: &[u8]) -> bool {
+    let claimed = match reply {
+        [] | [DIAGNOSTICS | ENCAPSULATED_INTERFACE, ..] => return false,
+        // The function alone tells the size, or that there is no rule.
+        [function, ..] if of_reply(&[*function]) != Size::NeedMore => return false,
+        _ => of_reply(reply),
+    };
+    !matches!(claimed, Size::Exact(size) if size <= reply.len())
+}
+
 /// The size of a normal reply to this request, where the request alone decides it.
 pub fn implied_by(request: &[u8]) -> Option<usize> {
     let quantity = || word(request, 3).map(usize::from);

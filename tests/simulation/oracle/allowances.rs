@@ -60,7 +60,7 @@ impl Oracle {
         if doubt.has_spoken && last_heard.get(&next.address).is_some_and(|heard| next.at > heard + quiet) {
             doubt.functions.clear();
         }
-        plan.is_serial() && doubt.functions.contains(&next.request[0])
+        plan.max_in_flight == 1 && doubt.functions.contains(&next.request[0])
     }
 
     /// A probe needs a write that waits for it, and each write has one at most on each opening of the link.

@@ -61,6 +61,8 @@ pub struct Run {
     pub is_stalled: bool,
     pub began_stall: bool,
     is_probe: bool,
+    /// Its timeout, or the loss of the link.
+    open_until: Nanos,
     /// Its slave may have been in doubt, so that its reply may be held.
     may_be_held: bool,
     /// When bytes of the reply last reached the gateway.
@@ -218,7 +220,10 @@ impl Oracle {
 
     pub fn link(&mut self, now: Nanos, is_down: bool) {
         (self.disturbed, self.is_link_down) = (Some(now), is_down);
-        self.runs.last_mut().into_iter().for_each(|run| run.is_clean = false);
+        let newest = self.runs.len().saturating_sub(1);
+        for run in self.runs.iter_mut().filter(|run| run.number == newest || now < run.open_until) {
+            (run.is_clean, run.open_until) = (false, now);
+        }
     }
 
     /// When the gateway has nothing left to do.

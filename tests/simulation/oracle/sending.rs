@@ -7,6 +7,8 @@ use crate::support::frame::{Framing, hex};
 
 /// The oracle rounds times down, and the gateway up.
 const ROUNDING: Nanos = 2;
+/// How far back it looks for attempts that are still open.
+const RECENT_RUNS: usize = 64;
 
 impl Oracle {
     /// Adds a run for the frame, if the gateway may send it now.
@@ -21,10 +23,14 @@ impl Oracle {
         let is_intact = raw == plan.framing.encode(u16::from_be_bytes([raw[0], raw[1]]), address, &request)
             && baud == slave.map_or(plan.baud, |slave| slave.baud);
         ensure(is_intact || !plan.is_serial(), Promise::Wanted, || format!("a bad frame at {baud} baud: {raw:02x?}"))?;
-        let may_answer_repeat = plan.is_serial() && slave.is_some_and(|slave| slave.share_reads);
+        let may_answer_repeat = slave.is_some_and(|slave| slave.share_reads);
         let mut run = Run { number: self.runs.len(), at: now, address, request, may_answer_repeat, ..Run::default() };
+        run.open_until = now + slave.map_or(0, |slave| slave.timeout);
 
         self.check_silence(plan, &run, baud)?;
+        if !plan.lacks_ids() {
+            self.check_in_flight(plan, &run)?;
+        }
         // Nothing more is heard of a broadcast that nobody awaits, once it has gone or is long overdue.
         self.open.retain(|open| open.owed > 0 || (open.runs.is_empty() && now < open.deadline + 600_000 * MS));
         run.may_be_held = self.follow_doubts(plan, &run);
@@ -51,6 +57,26 @@ impl Oracle {
             earliest = earliest.max(self.sent_until + plan.turnaround);
         }
         ensure(run.at + ROUNDING >= earliest, Promise::Silence, || format!("{run:?} went before {earliest}"))
+    }
+
+    /// An attempt is surely open until its timeout, unless a reply to that very request has come since it was sent.
+    fn check_in_flight(&mut self, plan: &Plan, run: &Run) -> Result<(), Breach> {
+        let recent = &self.runs[self.runs.len().saturating_sub(RECENT_RUNS)..];
+        let is_answered = |open: &Run| {
+            let mut alike =
+                self.runs.iter().filter(|other| other.address == open.address && other.request == open.request);
+            alike.any(|other| other.heard >= Some(open.at))
+        };
+        let open: Vec<&Run> = recent
+            .iter()
+            .filter(|open| open.heard.is_none() && run.at < open.open_until && !is_answered(open))
+            .collect();
+        ensure(open.len() < plan.max_in_flight, Promise::Order, || format!("{run:?} is one too many: {open:?}"))?;
+        let are_reads = |other: &Run| pdus::is_read(&other.request) && pdus::is_read(&run.request);
+        let clash = open.iter().find(|other| other.address == run.address && !are_reads(other));
+        ensure(clash.is_none(), Promise::Order, || format!("{run:?} went out beside {clash:?}"))?;
+        self.tally.add_many("requests beside another", (!open.is_empty()).into());
+        Ok(())
     }
 
     /// Finds the request that the run is for. Of equal writes that is the oldest; equal reads cannot be told apart.

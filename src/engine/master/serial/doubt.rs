@@ -1,15 +1,14 @@
-//! The replies of a slave in doubt. One that may be an earlier request's is held, until a further one shows that it
-//! was, or the slave has been quiet for `timeout`.
+//! Holding the reply of a slave in doubt, with the times of a serial line.
 
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::SerialMaster;
-use super::exchange::{Exchange, HeldReply};
+use super::exchange::Exchange;
 use crate::engine::event::Heard;
-use crate::engine::master::missing::MissingReply;
-use crate::protocol::{Address, Frame, pdu};
+use crate::engine::master::missing::HeldReply;
+use crate::protocol::{Address, Frame};
 
 impl SerialMaster {
     /// For a frame that fits the open request.
@@ -19,9 +18,7 @@ impl SerialMaster {
         if let Some(HeldReply { frame, raw, after }) = exchange.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
-        let is_ambiguous =
-            self.missing.doubts(address).any(|earlier| earlier.fits(&frame) && !earlier.also_answers(&own));
-        if is_ambiguous && let Some(settled) = self.missing.settle_ours(heard, &frame) {
+        if let Some(settled) = self.missing.settle_if_ambiguous(heard, &own, &frame) {
             let after = self.lateness(settled.asked, &raw);
             if let Some(exchange) = &mut self.exchange {
                 exchange.held = Some(HeldReply { frame, raw, after });
@@ -68,15 +65,11 @@ impl SerialMaster {
 
     /// Remembers an attempt that has had no reply that was certainly its own.
     pub(super) fn note_unanswered(&mut self, now: Instant, exchange: Exchange) {
-        let (address, mut is_in_doubt, mut was_ambiguous) = (exchange.attempt.address(), true, false);
+        let (address, had_held_reply) = (exchange.attempt.address(), exchange.held.is_some());
         if let Some(HeldReply { frame, raw, .. }) = exchange.held {
             self.reports.heard_frame(Heard::Ambiguous { address }, frame, raw);
-            // The slave has spoken, so this attempt begins no new doubt, which would hold the next reply in turn.
-            is_in_doubt = self.missing.doubts(address).next().is_some();
-            was_ambiguous = !is_in_doubt;
         }
-        is_in_doubt &=
-            !self.settings.slave(address).late_window.is_zero() && !pdu::has_no_reply(exchange.attempt.pdu());
-        self.missing.add(now, address, MissingReply { is_in_doubt, was_ambiguous, ..exchange.attempt.missing_reply() });
+        let late_window = self.settings.slave(address).late_window;
+        self.missing.add_in_doubt(now, address, exchange.attempt.missing_reply(), late_window, had_held_reply);
     }
 }

@@ -1,11 +1,12 @@
 //! The open attempt on a serial line, and what has been heard of its reply so far.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
 use crate::engine::echo::{self, Recording};
 use crate::engine::master::attempt::Attempt;
+use crate::engine::master::missing::HeldReply;
 use crate::protocol::{Address, Frame, Framing, Function, Side, matching, pdu};
 
 /// With this many requests of another master open, no reply is taken at all.
@@ -25,14 +26,6 @@ pub(super) struct Exchange {
     pub held: Option<HeldReply>,
     /// Only for an echo probe.
     pub recording: Option<Recording>,
-}
-
-#[derive(Debug)]
-pub(super) struct HeldReply {
-    pub frame: Frame,
-    pub raw: Bytes,
-    /// How late it was, if it proves to be the earlier request's.
-    pub after: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,164 @@
+//! Decides what each frame from a Modbus TCP device is: a reply, one to be held, a late one, or nobody's.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::{InFlight, MbapMaster};
+use crate::engine::event::{AttemptEnd, Heard};
+use crate::engine::master::missing::{HeldReply, MissingReplies, MissingReply};
+use crate::engine::settings::BusSettings;
+use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, matching, pdu};
+
+/// What the decoder may expect.
+struct Expectations<'a> {
+    settings: &'a BusSettings,
+    in_flight: &'a [InFlight],
+    missing: &'a MissingReplies,
+}
+
+impl Context for Expectations<'_> {
+    fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
+        let mut attempts = self.in_flight.iter().map(|open| &open.attempt);
+        match attempts.find(|attempt| attempt.address() == address && attempt.function() == function) {
+            Some(attempt) => Some(Awaited { request: attempt.pdu(), lenient: attempt.is_lenient() }),
+            None => self.missing.awaited(address, function),
+        }
+    }
+
+    fn searches_for_replies(&self) -> bool {
+        true
+    }
+
+    fn has_wrong_length(&self, address: Address, _function: Function) -> bool {
+        self.settings.slave(address).quirks.wrong_length
+    }
+}
+
+impl MbapMaster {
+    /// Takes everything that can be decoded by now. With `ended`, that is all that is held.
+    pub(super) fn decode(&mut self, now: Instant, ended: bool) {
+        loop {
+            let context = Expectations { settings: &self.settings, in_flight: &self.in_flight, missing: &self.missing };
+            match self.decoder.next(&context, ended) {
+                Some(Decoded::Frame { frame, raw, .. }) => self.hear_frame(now, frame, raw),
+                Some(other) => self.hear_noise(other.raw().clone()),
+                None => return,
+            }
+        }
+    }
+
+    fn hear_noise(&mut self, raw: Bytes) {
+        for open in &mut self.in_flight {
+            open.attempt.note_noise(raw.len());
+            // Unlike a heartbeat, it was meant as the reply.
+            if raw.starts_with(&open.transaction.to_be_bytes()) {
+                self.astray.note_useless_frame();
+            }
+        }
+        self.reports.heard_bytes(Heard::Noise, raw);
+    }
+
+    fn hear_frame(&mut self, now: Instant, frame: Frame, raw: Bytes) {
+        let was_trusted = self.trusts_ids();
+        let late = self.ids.hear(now, &frame);
+        let is_accounted_for = !was_trusted && self.trusts_ids() && self.end_doubts();
+        if let Some(index) = self.in_flight.iter().position(|open| self.answers(open, &frame, late.as_ref())) {
+            self.accept_or_hold(index, frame, raw);
+            return;
+        }
+        // A gateway that waits longer than we do tells of its dead unit only after our timeout.
+        if late.is_some() && pdu::is_gateway_exception(&frame.pdu) {
+            self.astray.reset();
+        } else {
+            self.astray.note_useless_frame();
+        }
+        let may_be_missing = late.is_some() || self.may_be_mislabelled(&frame);
+        let settled = if may_be_missing && !is_accounted_for { self.missing.settle_ours(now, &frame) } else { None };
+        let address = Address(frame.address);
+        let what = match late.map(|late| late.asked).or(settled.map(|settled| settled.asked)) {
+            Some(asked) => {
+                self.note_late_reply(address);
+                Heard::Late { address, after: self.last_heard.saturating_duration_since(asked) }
+            }
+            None if self.in_flight.iter().any(|open| self.is_named(open, &frame)) => Heard::Mismatch { address },
+            None => Heard::ForeignReply { address },
+        };
+        self.reports.heard_frame(what, frame, raw);
+    }
+
+    /// Whether `frame` has the id, address and function of this attempt.
+    fn is_named(&self, open: &InFlight, frame: &Frame) -> bool {
+        let has_id = open.transaction == frame.transaction || self.has_any_id(open.attempt.address());
+        has_id && open.attempt.has_header_of(frame)
+    }
+
+    /// `late` is the unanswered attempt whose id the frame has.
+    fn answers(&self, open: &InFlight, frame: &Frame, late: Option<&MissingReply>) -> bool {
+        let attempt = &open.attempt;
+        let is_as_good =
+            |late: &MissingReply| attempt.has_header_of(frame) && late.also_answers(&attempt.missing_reply());
+        (self.is_named(open, frame) || late.is_some_and(is_as_good))
+            && matching::answers(attempt.pdu(), &frame.pdu, attempt.is_lenient())
+    }
+
+    /// Whether `frame` may be a missing reply under an id that is not its own.
+    fn may_be_mislabelled(&self, frame: &Frame) -> bool {
+        !self.trusts_ids() && (self.ids.may_be_newest(frame.transaction) || self.has_any_id(Address(frame.address)))
+    }
+
+    fn accept_or_hold(&mut self, index: usize, frame: Frame, raw: Bytes) {
+        self.astray.reset();
+        let open = &mut self.in_flight[index];
+        let address = open.attempt.address();
+        if let Some(HeldReply { frame, raw, after }) = open.held.take() {
+            self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
+        }
+        let Some(settled) = self.missing.settle_if_ambiguous(self.last_heard, &open.attempt.missing_reply(), &frame)
+        else {
+            self.accept(index, frame, raw);
+            return;
+        };
+        open.held = Some(HeldReply { frame, raw, after: self.last_heard.saturating_duration_since(settled.asked) });
+        self.note_late_reply(address);
+    }
+
+    fn accept(&mut self, index: usize, frame: Frame, raw: Bytes) {
+        let open = self.in_flight.remove(index);
+        let (attempt, heard) = (&open.attempt, self.last_heard);
+        let address = attempt.address();
+        if frame.transaction != open.transaction {
+            self.remember_id(&open);
+        }
+        self.missing.note_answered(heard, address, &attempt.missing_reply(), self.quiet_at(address));
+        let response = heard.saturating_duration_since(attempt.sent_until());
+        let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
+        self.reports.heard_frame(Heard::Reply { address }, frame, raw);
+        self.reports.event(attempt.ended_event(end.clone()));
+        self.reports.ended(attempt.ended(end, self.settings.slave(address).pause));
+    }
+
+    /// The ids have proved right, so a reply that is held is the answer. Returns whether one was. It has then been
+    /// counted in place of the late reply that brought the proof.
+    fn end_doubts(&mut self) -> bool {
+        self.missing.end_doubts_where(|_| true);
+        let held = self.in_flight.first_mut().and_then(|open| open.held.take());
+        let Some(HeldReply { frame, raw, .. }) = held else { return false };
+        self.accept(0, frame, raw);
+        true
+    }
+
+    /// The slave may have more replies to give, so the doubt lasts on, and so does an attempt that holds one.
+    fn note_late_reply(&mut self, address: Address) {
+        let quiet_at = self.quiet_at(address);
+        self.missing.note_spoken(address, quiet_at);
+        for open in self.in_flight.iter_mut().filter(|open| open.held.is_some() && open.attempt.address() == address) {
+            open.attempt.prolong_to(quiet_at);
+        }
+    }
+
+    /// When the slave that has just been heard has been quiet for its `timeout`.
+    fn quiet_at(&self, address: Address) -> Instant {
+        self.last_heard + self.settings.slave(address).timeout
+    }
+}

@@ -1,0 +1,179 @@
+//! Modbus TCP devices whose replies are late, or bear an id that is not their own.
+
+use std::cell::Cell;
+
+use crate::mbap::{frame, rig};
+use crate::rig::*;
+
+/// The reply to `request` arrives now, under the id of the newest request.
+fn say_under_newest_id(rig: &mut Rig, address: u8, request: &[u8]) {
+    let newest = rig.asked().last().unwrap().transaction;
+    rig.inject(frame(newest, address, &reply(address, request)));
+    rig.wait(1);
+}
+
+/// Slave 1 leaves `read(0)` unanswered, and then `read(50)` of client 1 goes out.
+fn ask_after_silence(bus: &str) -> Rig {
+    let mut rig = rig(bus);
+    rig.script(1, SILENCE);
+    rig.script(1, SILENCE);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.send(1, 1, &read(50));
+    rig.wait(199);
+    assert_eq!(rig.asked().len(), 1);
+    rig.wait(2);
+    assert_eq!(rig.asked().len(), 2);
+    rig
+}
+
+#[test]
+fn a_missing_reply_is_waited_for_until_it_comes_under_any_newer_id() {
+    let mut rig = rig("");
+    rig.script(1, SILENCE);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.send(1, 1, &read(50));
+    rig.expect(2, &read(0));
+    assert_eq!(rig.addresses(), [1, 2]);
+    say_under_newest_id(&mut rig, 1, &read(0));
+    assert_eq!(rig.receive(1).pdu, reply(1, &read(50)));
+    assert_ms(rig.took, 0..=1);
+}
+
+#[test]
+fn of_two_replies_under_the_newest_id_the_last_is_the_answer() {
+    let mut rig = ask_after_silence("");
+    say_under_newest_id(&mut rig, 1, &read(0));
+    assert!(rig.inbox(1).is_empty());
+    say_under_newest_id(&mut rig, 1, &read(50));
+    assert_eq!(rig.answers(1), [reply(1, &read(50))]);
+}
+
+#[test]
+fn a_lone_reply_after_silence_is_dropped_and_the_read_asked_once_more() {
+    for quirks in ["", "quirks = ['any-transaction-id']"] {
+        let mut rig = ask_after_silence(quirks);
+        say_under_newest_id(&mut rig, 1, &read(0));
+        assert_eq!(rig.receive(1).pdu, reply(1, &read(50)));
+        assert_eq!((rig.asked().len(), rig.count("stray_frames_total kind=ambiguous")), (3, 1));
+    }
+}
+
+#[test]
+fn a_late_reply_under_its_own_id_ends_the_doubt_and_all_waiting() {
+    let mut rig = ask_after_silence("");
+    say_under_newest_id(&mut rig, 1, &read(50));
+    rig.inject(frame(rig.asked()[0].transaction, 1, &reply(1, &read(0))));
+    rig.wait(1);
+    assert_eq!(rig.answers(1), [reply(1, &read(50))]);
+    rig.script(1, SILENCE);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.expect(1, &read(50));
+    assert_eq!(rig.took, ms(1));
+}
+
+#[test]
+fn a_late_reply_that_may_have_crossed_the_newer_request_proves_nothing() {
+    let mut rig = rig("offline_after = 0");
+    rig.slave(1, |asked| vec![frame(asked.transaction, 1, &reply(1, &asked.pdu)).after(205)]);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.expect_exception(DEAD, &read(0), NO_RESPONSE);
+    rig.expect_exception(DEAD, &read(50), NO_RESPONSE);
+    assert_eq!((rig.took, rig.count("late_replies_total")), (ms(400), 1));
+}
+
+#[test]
+fn a_late_window_of_zero_waits_for_nothing_and_doubts_nothing() {
+    let mut rig = rig("late_window = '0s'");
+    rig.script(1, SILENCE);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.expect(1, &read(50));
+    assert_eq!(rig.took, ms(1));
+}
+
+#[test]
+fn a_device_slower_than_the_timeout_answers_during_the_retry() {
+    let mut rig = rig("retries = 1");
+    rig.slave(1, |asked| vec![frame(asked.transaction, 1, &reply(1, &asked.pdu)).after(320)]);
+    for register in [0, 50, 100, 150] {
+        rig.expect(1, &read(register));
+        assert_eq!(rig.took, ms(320));
+    }
+    assert_eq!(rig.reopenings(), 0);
+}
+
+#[test]
+fn a_late_reply_answers_the_same_read_only_with_no_write_between() {
+    for has_write in [false, true] {
+        let mut rig = rig("");
+        rig.script(1, SILENCE);
+        rig.expect_exception(1, &read(0), NO_RESPONSE);
+        if has_write {
+            rig.expect(1, &write(0, 1));
+            rig.wait(200);
+        }
+        rig.script(1, SILENCE);
+        rig.send(1, 1, &read(0));
+        rig.inject(frame(rig.asked()[0].transaction, 1, &reply(1, &read(0))).after(100));
+        assert_eq!(rig.receive(1).pdu, if has_write { hex("83 0b") } else { reply(1, &read(0)) });
+    }
+}
+
+#[test]
+fn any_transaction_id_is_for_its_slave_alone() {
+    let mut rig = rig("[bus.a.slave.1]\nquirks = ['any-transaction-id']");
+    for address in [1, 2] {
+        rig.slave(address, move |asked| vec![frame(0x4242, address, &reply(address, &asked.pdu))]);
+    }
+    rig.expect(1, &read(0));
+    rig.expect(1, &write(0, 1));
+    rig.expect_exception(2, &read(0), NO_RESPONSE);
+}
+
+#[test]
+fn a_connection_whose_ids_have_gone_astray_is_made_anew_after_three_requests() {
+    for offset in [1, 3000] {
+        let mut rig = rig("");
+        rig.expect(1, &read(0));
+        let count = Cell::new(0);
+        rig.slave(1, move |asked| {
+            let offset = if count.replace(count.get() + 1) < 3 { offset } else { 0 };
+            vec![frame(asked.transaction.wrapping_sub(offset), 1, &reply(1, &asked.pdu))]
+        });
+        for register in [10, 20, 30] {
+            assert_eq!(rig.reopenings(), 0);
+            rig.expect_exception(1, &read(register), NO_RESPONSE);
+        }
+        rig.expect(1, &read(40));
+        assert_eq!(rig.reopenings(), 1);
+    }
+}
+
+#[test]
+fn a_connection_whose_replies_have_an_impossible_length_is_made_anew() {
+    let mut rig = rig("");
+    rig.expect(1, &read(0));
+    rig.slave(1, |asked| {
+        let mut spoiled = frame(asked.transaction, 1, &reply(1, &asked.pdu)).in_chunks(usize::MAX);
+        spoiled.bytes[4] = 0xFF;
+        vec![spoiled]
+    });
+    for register in [10, 20, 30] {
+        rig.expect_exception(1, &read(register), NO_RESPONSE);
+    }
+    assert_eq!(rig.reopenings(), 1);
+}
+
+#[test]
+fn a_dead_unit_behind_a_sound_gateway_causes_no_reconnect() {
+    let heartbeat = |_: &Asked| vec![Burst::raw(b"www.example.com").after(50)];
+    let late_0b = |asked: &Asked| vec![frame(asked.transaction, DEAD, &hex("83 0b")).after(250)];
+    for gateway in [|_: &Asked| SILENCE, heartbeat, late_0b] {
+        let mut rig = rig("");
+        rig.slave(DEAD, gateway);
+        for register in 0..10 {
+            rig.expect_exception(DEAD, &read(register), NO_RESPONSE);
+        }
+        rig.expect(1, &read(0));
+        assert_eq!(rig.reopenings(), 0);
+    }
+}
