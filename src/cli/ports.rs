@@ -1,5 +1,6 @@
 //! `modgate ports`: the serial ports of this machine, and whether this user may open them.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use serde::Serialize;
@@ -8,7 +9,7 @@ use super::Failure;
 use super::output::{columns, json, print};
 use super::tools::{PortInfo, inventory};
 use crate::config::text::Printable;
-use crate::link;
+use crate::link::{self, OtherUsers, PortId};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,11 +35,19 @@ struct Entry {
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
+    let ports = inventory(Path::new("/"));
+    let ids: Vec<PortId> = ports.iter().filter_map(|port| PortId::of(&port.device)).collect();
+    let users: HashMap<PortId, OtherUsers> = ids.iter().copied().zip(link::other_users(&ids)).collect();
     let entry = |port: PortInfo| {
+        let users = PortId::of(&port.device).and_then(|id| users.get(&id));
+        let in_use_by = in_use_by(link::lock_holder(&port.device), users);
         let problem = link::access_problem(&port.device);
-        Entry { may_open: problem.is_none(), problem, in_use_by: link::lock_holder(&port.device), port }
+        Entry { may_open: problem.is_none(), problem, in_use_by, port }
     };
-    let entries: Vec<Entry> = inventory(Path::new("/")).into_iter().map(entry).collect();
+    let entries: Vec<Entry> = ports.into_iter().map(entry).collect();
+    if users.values().any(|users| users.may_be_more) {
+        eprintln!("Some programs that use a port may be hidden from here. `sudo modgate ports` on the host sees all.");
+    }
     if entries.is_empty() {
         eprintln!(
             "There are no serial ports. Plug an adapter in (`sudo dmesg` shows whether the kernel took it), or try \
@@ -46,6 +55,15 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         );
     }
     print(&if args.json { json(&entries)? } else { entries.iter().map(describe).collect::<Vec<_>>().join("\n") })
+}
+
+/// The holder of a lock shows even where its open files do not.
+fn in_use_by(lock_holder: Option<String>, users: Option<&OtherUsers>) -> Option<String> {
+    let mut processes = users.map(|users| users.processes.clone()).unwrap_or_default();
+    if let Some(holder) = lock_holder.filter(|holder| !processes.contains(holder)) {
+        processes.insert(0, holder);
+    }
+    (!processes.is_empty()).then(|| processes.join(", "))
 }
 
 fn describe(Entry { port, problem, in_use_by, .. }: &Entry) -> String {
@@ -66,6 +84,14 @@ fn describe(Entry { port, problem, in_use_by, .. }: &Entry) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_user_of_a_port_is_named_once_with_or_without_a_lock() {
+        let users = OtherUsers { processes: vec!["mbusd".into(), "picocom".into()], may_be_more: false };
+        assert_eq!(in_use_by(Some("picocom".into()), Some(&users)).unwrap(), "mbusd, picocom");
+        assert_eq!(in_use_by(Some("process 7".into()), Some(&users)).unwrap(), "process 7, mbusd, picocom");
+        assert_eq!(in_use_by(None, Some(&OtherUsers::default())), None);
+    }
 
     #[test]
     fn every_released_json_field_is_kept() {

@@ -87,7 +87,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let value_size = if encoding.kind() == ValueType::Text { size } else { encoding.kind().size() };
     let plan = ReadPlan { unit: args.unit, start, encoding, size, value_size };
     block_on(async {
-        let requester = Requester::open(args.flags.connection.endpoint(), settings).await?;
+        let requester = Requester::open(args.flags.connection.endpoint()?, settings).await?;
         match args.interval {
             Some(period) => repeatedly(requester, &plan, period, args).await,
             None => once(requester, &plan, args.json).await,

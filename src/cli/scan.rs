@@ -1,12 +1,14 @@
 //! `modgate scan`: finds the slaves on a line, and the line's settings. It only reads, and never broadcasts.
 
 mod identity;
+mod refusals;
 mod report;
 mod search;
 mod survey;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use self::refusals::Refusals;
 use self::report::Report;
 use self::survey::Survey;
 use super::output::print;
@@ -50,7 +52,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
 }
 
 async fn scan(args: &Args) -> Result<(), Failure> {
-    let endpoint = args.connection.endpoint();
+    let endpoint = args.connection.endpoint()?;
     let is_search = matches!(endpoint, Endpoint::Serial(_)) && args.connection.baud.is_none();
     let settings = match args.connection.framing {
         // A search has other settings for each try, and opens the port with some that every port takes.
@@ -63,10 +65,11 @@ async fn scan(args: &Args) -> Result<(), Failure> {
     let requester = Requester::open(endpoint.clone(), settings.clone()).await?;
     let probe = args.start.given().unwrap_or(DataAddress { table: DataTable::Holding, address: 0 });
     let mut survey = Survey::new(requester, settings, probe.read_request(1), args.connection.timeout, progress_bar());
-    let ended = unless_interrupted(search_and_find(&mut survey, args, is_search)).await?;
+    let mut refusals = Refusals::default();
+    let ended = unless_interrupted(search_and_find(&mut survey, &mut refusals, args, is_search)).await?;
     let Some(found) = unless_interrupted(survey.finish()).await? else { return Err(Failure::runtime("interrupted")) };
     let report = Report { endpoint, found, asked: args.units.bytes().count(), was_search: is_search };
-    for remark in report.remarks() {
+    for remark in refusals.remark().into_iter().chain(report.remarks()) {
         eprintln!("{remark}");
     }
     print(&match (args.json, args.print_config) {
@@ -83,10 +86,17 @@ async fn scan(args: &Args) -> Result<(), Failure> {
     }
 }
 
-async fn search_and_find(survey: &mut Survey, args: &Args, is_search: bool) -> std::io::Result<()> {
+async fn search_and_find(
+    survey: &mut Survey,
+    refusals: &mut Refusals,
+    args: &Args,
+    is_search: bool,
+) -> std::io::Result<()> {
     if is_search {
         eprintln!("Searching the line's settings, the likeliest first. Ctrl-C stops.");
-        let Some(settings) = search::search(survey, &args.connection, &args.units).await? else { return Ok(()) };
+        let Some(settings) = search::search(survey, refusals, &args.connection, &args.units).await? else {
+            return Ok(());
+        };
         eprintln!("A slave answers at {}. Asking every address.", describe(&settings));
     }
     survey.find_all(&args.units).await

@@ -59,7 +59,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let raw = encode(args, start, encoding)?;
     let request = request(start, &raw, args.multiple);
     let (result, late_reply_note) = block_on(async {
-        let mut requester = Requester::open(args.flags.connection.endpoint(), settings).await?;
+        let mut requester = Requester::open(args.flags.connection.endpoint()?, settings).await?;
         let result = unless_interrupted(requester.exchange(unit, &request)).await?;
         let result = result.unwrap_or_else(|| Err(RequestError::unanswered(&request, "interrupted")));
         Ok((result, unless_interrupted(requester.close()).await?.flatten()))

@@ -16,8 +16,8 @@ use crate::protocol::{Address, Framing};
 pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>) {
     let is_serial = endpoint::is_serial(table, "connect", "device = \"/dev/ttyUSB0\" or connect = \"10.0.0.5:502\"")
         || !table.has("connect");
-    let endpoint = if is_serial { endpoint::port(table).map(Endpoint::Serial) } else { remote(table) };
     let framing = endpoint::framing(table, is_serial);
+    let endpoint = if is_serial { endpoint::port(table, framing).map(Endpoint::Serial) } else { remote(table) };
     if framing == Framing::Mbap && table.is_valid(&["framing"]) {
         let why = "a Modbus TCP device has no serial line (for a device server, set framing = \"rtu\")";
         table.forbid(&["baud", "format", "echo", "turnaround"], why);

@@ -52,7 +52,7 @@ pub fn echo(table: &Table) -> Echo {
     table.get("echo", parse::echo).unwrap_or(Echo::Auto)
 }
 
-pub fn port(table: &Table) -> Option<Port> {
+pub fn port(table: &Table, framing: Framing) -> Option<Port> {
     let switch = table.get("direction", parse::switch).unwrap_or_default();
     if switch == Switch::Auto && table.is_valid(&["direction"]) {
         table.forbid(&DIRECTION[1..], "the adapter switches by itself unless direction is set");
@@ -60,11 +60,19 @@ pub fn port(table: &Table) -> Option<Port> {
     let delay = |key| table.get(key, parse::direction_delay).unwrap_or_default();
     let direction = Direction {
         switch,
-        inverted: table.get("direction_polarity", parse::polarity).unwrap_or(false),
+        inverted: table.get("direction_polarity", parse::polarity).unwrap_or_default(),
         delay_before: delay("direction_delay_before"),
         delay_after: delay("direction_delay_after"),
     };
-    Some(Port { device: table.get("device", parse::device)?, direction })
+    if direction.switch != Switch::Auto {
+        for key in direction.misplaced_board_keys() {
+            table.reject(
+                key,
+                "\"board\" keeps a setting of the kernel's RS-485 mode, so it needs direction = \"kernel\"",
+            );
+        }
+    }
+    Some(Port::new(table.get("device", parse::device)?, direction, framing))
 }
 
 /// `section` is that of the table: a listener's or a bus's.

@@ -51,7 +51,7 @@ pub fn read(name: &str, table: &Table, buses: &Buses) -> Option<Listener> {
 fn serial(table: &Table, framing: Framing) -> Option<ListenOn> {
     table.forbid(&["allow", "max_connections", "idle_timeout"], "a serial port has no connections");
     let (line, echo) = (endpoint::line(table, framing, None), endpoint::echo(table));
-    Some(ListenOn::Serial { port: endpoint::port(table)?, line, echo })
+    Some(ListenOn::Serial { port: endpoint::port(table, framing)?, line, echo })
 }
 
 fn socket(table: &Table) -> Option<ListenOn> {

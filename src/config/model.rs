@@ -117,7 +117,7 @@ impl Endpoint {
             Switch::Auto | Switch::Kernel => Attachment::Port,
             Switch::Rts | Switch::Gpio { .. } => Attachment::SwitchedPort,
         };
-        BusSettings { attachment, send_delay: direction.delay_before, ..settings }
+        BusSettings { attachment, send_delay: direction.delay_before.or_default(), ..settings }
     }
 }
 
@@ -125,6 +125,16 @@ impl Endpoint {
 pub struct Port {
     pub device: PathBuf,
     pub direction: Direction,
+    /// A character with the wrong parity is received as 00.
+    pub checks_parity: bool,
+}
+
+impl Port {
+    /// ASCII needs the parity, because two wrong bits can cancel in its LRC. RTU's CRC is the better judge, and
+    /// with the check an FTDI adapter loses a whole USB packet to one bad character.
+    pub fn new(device: PathBuf, direction: Direction, framing: Framing) -> Self {
+        Self { device, direction, checks_parity: framing == Framing::Ascii }
+    }
 }
 
 /// Who switches the RS-485 driver, and how.
@@ -132,11 +142,44 @@ pub struct Port {
 pub struct Direction {
     pub switch: Switch,
     /// The signal is inactive while sending (RTS cleared, the GPIO line low), not active.
-    pub inverted: bool,
+    pub inverted: Setting<bool>,
     /// From switching the driver on to the first start bit.
-    pub delay_before: Duration,
+    pub delay_before: Setting<Duration>,
     /// From the last stop bit to switching it off.
-    pub delay_after: Duration,
+    pub delay_after: Setting<Duration>,
+}
+
+/// A polarity or a delay of a [`Direction`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Setting<T> {
+    /// The key is not set.
+    #[default]
+    Default,
+    /// Keep what the kernel has. Only with [`Switch::Kernel`].
+    Board,
+    Given(T),
+}
+
+impl<T: Default> Setting<T> {
+    /// The board's value is known only once the port is open, so the default stands for that too.
+    pub fn or_default(self) -> T {
+        match self {
+            Self::Given(value) => value,
+            Self::Default | Self::Board => T::default(),
+        }
+    }
+}
+
+impl Direction {
+    /// The keys that are `"board"` although the kernel does not do the switching.
+    pub fn misplaced_board_keys(&self) -> impl Iterator<Item = &'static str> {
+        let keys = [
+            (self.inverted == Setting::Board).then_some("direction_polarity"),
+            (self.delay_before == Setting::Board).then_some("direction_delay_before"),
+            (self.delay_after == Setting::Board).then_some("direction_delay_after"),
+        ];
+        keys.into_iter().flatten().filter(|_| self.switch != Switch::Kernel)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

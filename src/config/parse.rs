@@ -10,7 +10,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use ipnet::{IpNet, Ipv4Net};
 
-use super::Switch;
+use super::{Setting, Switch};
 use crate::engine::{Echo, Quirk, Ranges};
 use crate::protocol::Framing;
 
@@ -19,6 +19,8 @@ pub type Parsed<T> = Result<T, String>;
 pub const MILLISECOND: Duration = Duration::from_millis(1);
 pub const MINUTE: Duration = Duration::from_secs(60);
 pub const HOUR: Duration = Duration::from_secs(3600);
+/// The kernel's own limit (RS485_MAX_RTS_DELAY).
+pub const LONGEST_DIRECTION_DELAY: Duration = Duration::from_millis(100);
 
 pub fn number<T: FromStr + PartialOrd + Display>(range: RangeInclusive<T>) -> impl Fn(&str) -> Parsed<T> {
     move |text| {
@@ -213,13 +215,13 @@ pub fn switch(text: &str) -> Parsed<Switch> {
 }
 
 /// True if the signal is low while sending.
-pub fn polarity(text: &str) -> Parsed<bool> {
-    keyword(&[("high", false), ("low", true)])(text)
+pub fn polarity(text: &str) -> Parsed<Setting<bool>> {
+    keyword(&[("high", Setting::Given(false)), ("low", Setting::Given(true)), ("board", Setting::Board)])(text)
 }
 
-/// Up to the kernel's own limit for these delays (RS485_MAX_RTS_DELAY).
-pub fn direction_delay(text: &str) -> Parsed<Duration> {
-    duration(Duration::ZERO..=100 * MILLISECOND)(text)
+pub fn direction_delay(text: &str) -> Parsed<Setting<Duration>> {
+    let given = |text: &str| duration(Duration::ZERO..=LONGEST_DIRECTION_DELAY)(text).map(Setting::Given);
+    word_or("board", Setting::Board, given)(text)
 }
 
 pub fn framing(text: &str) -> Parsed<Framing> {

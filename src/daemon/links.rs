@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use crate::config::Endpoint;
 use crate::engine::{Look, Transmit};
 use crate::gateway::LinkId;
-use crate::link::{Link, OpenError, UartErrors};
+use crate::link::{Link, OpenError, PortFacts, PortId, UartErrors};
 use crate::protocol::LineSettings;
 
 /// The UART's error counts are read at most this often while all is well.
@@ -38,6 +38,9 @@ struct Slot {
     waker: Waker,
     uart_read: Instant,
     ownership: Ownership,
+    facts: PortFacts,
+    /// The last send failed because the port did not take its settings.
+    has_refused_line: bool,
 }
 
 /// Held from opening a port until it has closed.
@@ -66,7 +69,14 @@ impl Links {
         };
         self.slots.insert(
             id,
-            Slot { state: State::Opening(Box::pin(opening)), waker, uart_read: Instant::now(), ownership: None },
+            Slot {
+                state: State::Opening(Box::pin(opening)),
+                waker,
+                uart_read: Instant::now(),
+                ownership: None,
+                facts: PortFacts::default(),
+                has_refused_line: false,
+            },
         );
     }
 
@@ -78,6 +88,7 @@ impl Links {
         match opened {
             Ok(link) => {
                 let description = link.to_string();
+                slot.facts = link.port_facts();
                 slot.state = State::Open(Box::new(link));
                 Some(Ok(description))
             }
@@ -106,11 +117,31 @@ impl Links {
     }
 
     pub fn poll_written(&mut self, id: LinkId) -> Option<io::Result<()>> {
-        let Some(Slot { state, waker, .. }) = self.slots.get_mut(&id) else { return Some(Err(not_open())) };
+        let Some(Slot { state, waker, has_refused_line, .. }) = self.slots.get_mut(&id) else {
+            return Some(Err(not_open()));
+        };
         let State::Writing(writing) = state else { return Some(Err(not_open())) };
         let (link, result) = poll(writing.as_mut(), waker)?;
         *state = State::Open(link);
+        *has_refused_line = result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported);
         Some(result)
+    }
+
+    pub fn has_refused_line(&self, id: LinkId) -> bool {
+        self.slots.get(&id).is_some_and(|slot| slot.facts.id.is_some() && slot.has_refused_line)
+    }
+
+    pub fn facts(&self, id: LinkId) -> Option<&PortFacts> {
+        self.slots.get(&id).map(|slot| &slot.facts)
+    }
+
+    /// `None` unless the link is an open serial port.
+    pub fn port(&self, id: LinkId) -> Option<PortId> {
+        self.facts(id)?.id
+    }
+
+    pub fn ports(&self) -> BTreeMap<LinkId, PortId> {
+        self.slots.iter().filter_map(|(id, slot)| Some((*id, slot.facts.id?))).collect()
     }
 
     pub fn has_unsent(&self, id: LinkId) -> bool {

@@ -4,27 +4,38 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
+
+use tokio::sync::Notify;
 
 use super::clock::{Reading, WallClock};
 use super::links::Links;
 use super::wakeups::Wakeups;
 use crate::config::Endpoint;
-use crate::engine::{Event, Heard, Look, Transmit};
+use crate::engine::{AttemptEnd, Event, Heard, Look, Transmit};
 use crate::gateway::{
     BusId, BusReport, ConnectionId, Datagram, Io, LinkId, ListenerId, Report, StreamInput, StreamOutput, Task, UdpPeer,
 };
-use crate::link::{ClientStream, ReceivedDatagram, UdpListener};
+use crate::link::{ClientStream, OtherUsers, PortId, ReceivedDatagram, UdpListener};
 use crate::observe::Reporter;
 use crate::protocol::LineSettings;
 
 pub struct Machine {
     pub links: Links,
+    pub port_news: Arc<PortNews>,
     connections: BTreeMap<ConnectionId, Watched<ClientStream>>,
     udp_sockets: BTreeMap<ListenerId, Watched<Arc<UdpListener>>>,
     clock: WallClock,
     reporter: Reporter,
     wakeups: Arc<Wakeups>,
+}
+
+/// Reasons to look for other processes that have a port open.
+#[derive(Default)]
+pub struct PortNews {
+    pub opened: Notify,
+    /// A reply was missing or damaged, or another master was heard.
+    pub fault: Notify,
 }
 
 /// A socket, and the waker of the task that uses it.
@@ -37,6 +48,7 @@ impl Machine {
     pub fn new(reporter: Reporter, wakeups: Arc<Wakeups>) -> Self {
         Self {
             links: Links::default(),
+            port_news: Arc::default(),
             connections: BTreeMap::new(),
             udp_sockets: BTreeMap::new(),
             clock: WallClock::new(Reading::now()),
@@ -51,6 +63,13 @@ impl Machine {
 
     pub fn add_udp_socket(&mut self, id: ListenerId, socket: Arc<UdpListener>) {
         self.udp_sockets.insert(id, Watched { socket, waker: self.wakeups.waker(Task::UdpListener(id)) });
+    }
+
+    /// It is dropped if the link no longer has that port open.
+    pub fn report_other_users(&mut self, link: LinkId, port: PortId, users: OtherUsers) {
+        if self.links.port(link) == Some(port) {
+            self.reporter.other_users(Instant::now(), link, users);
+        }
     }
 
     fn connection(&mut self, id: ConnectionId) -> Option<(&mut ClientStream, Context<'_>)> {
@@ -72,6 +91,14 @@ impl Machine {
     }
 }
 
+fn may_come_of_sharing(event: &Event) -> bool {
+    match event {
+        Event::AttemptEnded(attempt) => matches!(attempt.end, AttemptEnd::Timeout | AttemptEnd::Damaged),
+        Event::Heard { what, .. } => matches!(what, Heard::ForeignRequest { .. } | Heard::ForeignReply { .. }),
+        _ => false,
+    }
+}
+
 impl Io for Machine {
     fn now(&self) -> Instant {
         Instant::now()
@@ -80,6 +107,12 @@ impl Io for Machine {
     fn report(&mut self, now: Instant, report: Report<'_>) {
         if let Report::Bus(bus, BusReport::Event(Event::Heard { what, .. })) = report {
             self.count_uart_errors(now, bus, what);
+        }
+        if let Report::Bus(bus, BusReport::Event(event)) = report
+            && may_come_of_sharing(event)
+            && self.links.port(LinkId::Bus(bus)).is_some()
+        {
+            self.port_news.fault.notify_one();
         }
         self.reporter.record(now, report);
     }
@@ -93,7 +126,23 @@ impl Io for Machine {
     }
 
     fn poll_open(&mut self, link: LinkId) -> Option<Result<String, String>> {
-        self.links.poll_open(link)
+        let opened = self.links.poll_open(link)?;
+        if self.links.port(link).is_some() {
+            self.port_news.opened.notify_one();
+        }
+        Some(opened)
+    }
+
+    fn opening_warning(&mut self, link: LinkId) -> Option<String> {
+        self.links.facts(link)?.warning.clone()
+    }
+
+    fn board_delay(&mut self, link: LinkId) -> Option<Duration> {
+        self.links.facts(link)?.board_delay
+    }
+
+    fn has_refused_line(&mut self, link: LinkId) -> bool {
+        self.links.has_refused_line(link)
     }
 
     fn read_link(&mut self, link: LinkId, buffer: &mut [u8], look: Look) -> Result<Option<usize>, String> {

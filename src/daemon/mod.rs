@@ -9,6 +9,7 @@ mod handshakes;
 mod links;
 mod listeners;
 mod machine;
+mod port_watch;
 mod signals;
 mod timer;
 mod wakeups;
@@ -46,6 +47,7 @@ impl Daemon {
         let credentials = Credentials::load(&config).await?;
         let observer = Observer::new(&config);
         let event_loop = EventLoop::spawn(&observer)?;
+        tokio::spawn(port_watch::run(event_loop.clone()));
         let listeners = Listeners::new(event_loop.clone(), observer.clone());
         let mut daemon = Self {
             config: config.clone(),

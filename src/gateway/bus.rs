@@ -10,7 +10,9 @@ use super::io::Io;
 use super::link::{LinkIo, ManagedLink};
 use super::report::{BusReport, LinkReport, Report};
 use crate::config;
-use crate::engine::{self, AttemptEnd, Bus, BusIo, Event, Finished, Heard, Look, Loss, Received, Sending, Transmit};
+use crate::engine::{
+    self, AttemptEnd, Bus, BusIo, BusSettings, Event, Finished, Heard, Look, Loss, Received, Sending, Transmit,
+};
 
 /// How long a bus that ends waits for its missing replies, which its port's next owner would take for its own.
 const LONGEST_SETTLING: Duration = Duration::from_secs(5);
@@ -196,6 +198,9 @@ impl Surroundings<'_> {
             }
         }
         if let Some(state) = self.link.keep_open(&mut self.owner) {
+            if let Some(send_delay) = self.link.board_delay().filter(|delay| *delay != bus.settings().send_delay) {
+                bus.reconfigure(self.now(), BusSettings { send_delay, ..bus.settings().clone() });
+            }
             bus.handle_link(self.now(), state);
             *self.delivery = DeliveryCheck::None;
         }
@@ -259,6 +264,12 @@ impl BusIo for Surroundings<'_> {
         if *self.is_config_pending {
             bus.drain();
         }
+        let refused = self.link.refused_lines();
+        if !refused.is_empty() && bus.queue_depth() > 0 {
+            let slaves = bus.settings().slaves.iter().filter(|(_, slave)| refused.contains(&slave.line));
+            let addresses: Vec<_> = slaves.map(|(address, _)| *address).collect();
+            bus.refuse_queued(now, |request| addresses.contains(&request.address));
+        }
         if let Some(why) = self.reason_to_reopen(now, bus) {
             let state = self.link.give_up(&mut self.owner, Loss::Stuck, why.into());
             bus.handle_link(now, state);
@@ -284,8 +295,10 @@ impl LinkIo for Owner<'_> {
 
 /// Between transactions only.
 fn apply(io: &mut dyn Io, bus: &mut Bus, link: &mut ManagedLink, config: &config::Bus) {
-    bus.reconfigure(io.now(), config.settings.clone());
-    if let Some(state) = link.configure(io, &config.endpoint, config.settings.defaults.line) {
+    let new_state = link.configure(io, &config.endpoint, config.settings.defaults.line);
+    let send_delay = link.board_delay().unwrap_or(config.settings.send_delay);
+    bus.reconfigure(io.now(), BusSettings { send_delay, ..config.settings.clone() });
+    if let Some(state) = new_state {
         bus.handle_link(io.now(), state);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::ids::{ConnectionId, LinkId, ListenerId};
 use super::report::Report;
@@ -26,6 +26,16 @@ pub trait Io {
     /// How opening has ended, if it has: with the link's description, or the cause and the fix.
     fn poll_open(&mut self, link: LinkId) -> Option<Result<String, String>>;
 
+    /// Of a link that has just opened: what its user should know.
+    fn opening_warning(&mut self, _link: LinkId) -> Option<String> {
+        None
+    }
+
+    /// Of a port that has just opened: what `direction_delay_before = "board"` has turned out to be.
+    fn board_delay(&mut self, _link: LinkId) -> Option<Duration> {
+        None
+    }
+
     /// At least one byte, or one datagram. The end of the stream is an error.
     fn read_link(&mut self, link: LinkId, buffer: &mut [u8], look: Look) -> Result<Option<usize>, String>;
 
@@ -34,6 +44,11 @@ pub trait Io {
 
     /// How sending has ended, if it has. Where modgate switches the RS-485 driver, it ends when the frame has left.
     fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>>;
+
+    /// Whether sending has just failed only because the port did not take the frame's baud rate or format.
+    fn has_refused_line(&mut self, _link: LinkId) -> bool {
+        false
+    }
 
     /// Whether the kernel still holds bytes that it may deliver later.
     fn has_unsent(&mut self, link: LinkId) -> bool;

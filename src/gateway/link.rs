@@ -1,7 +1,7 @@
 //! Keeps the link of a bus or a serial listener open, as its [`LinkPolicy`] decides.
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::ids::LinkId;
 use super::io::Io;
@@ -28,7 +28,12 @@ pub(super) struct ManagedLink {
     status: Option<Result<String, String>>,
     /// Where the path of a port led when it was last opened.
     device: Option<PathBuf>,
+    board_delay: Option<Duration>,
     is_sending: bool,
+    /// Those of the last frame.
+    sending_line: LineSettings,
+    /// The slaves' own settings that the port has not taken, so 255 at most.
+    refused_lines: Vec<LineSettings>,
     /// The next opening is worth a line in the log.
     is_news: bool,
 }
@@ -36,7 +41,19 @@ pub(super) struct ManagedLink {
 impl ManagedLink {
     pub fn new(now: Instant, id: LinkId, endpoint: Endpoint, line: LineSettings) -> Self {
         let policy = LinkPolicy::new(now, kind(&endpoint));
-        Self { id, endpoint, line, policy, status: None, device: None, is_sending: false, is_news: true }
+        Self {
+            id,
+            endpoint,
+            line,
+            policy,
+            status: None,
+            device: None,
+            board_delay: None,
+            is_sending: false,
+            sending_line: line,
+            refused_lines: Vec::new(),
+            is_news: true,
+        }
     }
 
     pub fn is_untried(&self) -> bool {
@@ -46,6 +63,15 @@ impl ManagedLink {
     /// The port that it has open, wherever its path leads by now.
     pub fn open_device(&self) -> Option<&Path> {
         self.device.as_deref().filter(|_| self.policy.is_open())
+    }
+
+    /// What `direction_delay_before = "board"` was when the port last opened.
+    pub fn board_delay(&self) -> Option<Duration> {
+        self.board_delay
+    }
+
+    pub fn refused_lines(&self) -> &[LineSettings] {
+        &self.refused_lines
     }
 
     pub fn is_sending(&self) -> bool {
@@ -73,7 +99,11 @@ impl ManagedLink {
                 }
                 if std::mem::take(&mut self.is_news) {
                     owner.report(LinkReport::Opened { name: &name, is_backing_off: self.policy.is_backing_off() });
+                    if let Some(warning) = owner.io().opening_warning(self.id) {
+                        owner.report(LinkReport::Warning(&warning));
+                    }
                 }
+                self.board_delay = owner.io().board_delay(self.id);
                 Some(self.set_status(owner, Ok(name)))
             }
             Some(Err(reason)) => {
@@ -101,6 +131,7 @@ impl ManagedLink {
         if !self.policy.is_open() {
             return Sending::Broken(LinkState::Down);
         }
+        self.sending_line = frame.line;
         owner.io().write_link(self.id, frame);
         self.poll_sent(owner)
     }
@@ -112,6 +143,9 @@ impl ManagedLink {
         match written {
             None => Sending::Pending,
             Some(Ok(())) => Sending::Done,
+            Some(Err(reason)) if self.sending_line != self.line && owner.io().has_refused_line(self.id) => {
+                Sending::Broken(self.note_refused_line(owner, &reason))
+            }
             Some(Err(error)) => Sending::Broken(self.broke(owner, &error)),
         }
     }
@@ -127,6 +161,7 @@ impl ManagedLink {
     /// An unchanged endpoint stays open.
     pub fn configure(&mut self, io: &mut dyn Io, endpoint: &Endpoint, line: LineSettings) -> Option<LinkState> {
         self.line = line;
+        self.refused_lines.clear();
         if *endpoint == self.endpoint {
             return None;
         }
@@ -139,6 +174,7 @@ impl ManagedLink {
         io.close_link(self.id);
         self.policy.handle_move(io.now(), kind(endpoint));
         self.endpoint = endpoint.clone();
+        self.board_delay = None;
         self.line = line;
         self.is_news = true;
     }
@@ -167,6 +203,14 @@ impl ManagedLink {
         }
     }
 
+    /// Opening the port again ends the attempt at once, and the other slaves' requests stay queued.
+    fn note_refused_line(&mut self, owner: &mut impl LinkIo, reason: &str) -> LinkState {
+        let line = self.sending_line;
+        self.refused_lines.push(line);
+        owner.report(LinkReport::LineRefused(line, reason));
+        self.give_up(owner, Loss::Stuck, format!("the port did not take {line}"))
+    }
+
     fn broke(&mut self, owner: &mut impl LinkIo, error: &str) -> LinkState {
         let name = self.status.clone().and_then(Result::ok).unwrap_or_default();
         let why = match self.policy.kind() {
@@ -178,6 +222,8 @@ impl ManagedLink {
 
     fn fail(&mut self, owner: &mut impl LinkIo, reason: String) -> LinkState {
         owner.report(LinkReport::Retrying(&reason, self.policy.kind()));
+        // Another adapter may come in its place.
+        self.refused_lines.clear();
         self.is_news = true;
         self.set_status(owner, Err(reason))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::ids::{BusId, ListenerId};
 use crate::config::{Config, Listener};
 use crate::engine::{Client, CloseReason, Event, Finished, LinkKind};
+use crate::protocol::LineSettings;
 
 #[derive(Debug)]
 pub enum Report<'a> {
@@ -61,6 +62,10 @@ pub enum LinkReport<'a> {
     Down(&'a str),
     /// It has opened for the first time, or after a failure.
     Opened { name: &'a str, is_backing_off: bool },
+    /// It has opened, and its user should know this.
+    Warning(&'a str),
+    /// The port did not take a slave's own settings, for this reason.
+    LineRefused(LineSettings, &'a str),
     /// It was given up for this reason, and is opened again at once.
     Reopening(&'a str),
     /// It has failed for this reason, and is tried again later.

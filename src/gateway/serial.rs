@@ -1,7 +1,7 @@
 //! A listener on a serial port, where another master speaks.
 
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::agenda::{Turn, Work};
 use super::context::Context;
@@ -40,8 +40,9 @@ impl PortSettings {
         Some(Self { port: port.clone(), line: *line, echo: *echo, framing: cx.setup.config.framing })
     }
 
-    fn server(&self, now: Instant) -> SerialServer {
-        SerialServer::new(now, self.framing, self.line, self.echo).with_send_delay(self.port.direction.delay_before)
+    fn server(&self, now: Instant, board_delay: Option<Duration>) -> SerialServer {
+        let send_delay = board_delay.unwrap_or(self.port.direction.delay_before.or_default());
+        SerialServer::new(now, self.framing, self.line, self.echo).with_send_delay(send_delay)
     }
 }
 
@@ -51,7 +52,7 @@ impl SerialListener {
         Self {
             session: SessionDriver::open(cx, None, None),
             link: ManagedLink::new(now, id, Endpoint::Serial(settings.port.clone()), settings.line),
-            server: settings.server(now),
+            server: settings.server(now, None),
             settings,
             paused_since: None,
         }
@@ -178,6 +179,6 @@ impl SerialListener {
     /// The port has opened or closed, so nothing that was heard before holds.
     fn start_afresh(&mut self, cx: &mut Context<'_>) {
         self.session.withdraw(cx);
-        self.server = self.settings.server(cx.now());
+        self.server = self.settings.server(cx.now(), self.link.board_delay());
     }
 }

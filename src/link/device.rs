@@ -8,36 +8,53 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gpiocdev::line::Value;
-use rustix::fs::{fstat, major};
-use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcdrain, tcflush};
+use rustix::fs::{Mode, OFlags};
+use rustix::termios::{QueueSelector, Termios, ioctl_tiocnxcl, tcdrain, tcflush, tcgetattr};
 
-use super::direction::Transmitter;
+use super::closing::AbruptClose;
+use super::direction::{Delays, Transmitter};
+use super::driver::Driver;
 use super::error::{OpenError, OpenErrorKind};
-use super::ioctl::{self, Rs485};
-use super::{diagnosis, send_stalled, termios};
-use crate::config::{Direction, Port, Switch};
+use super::rs485::KernelMode;
+use super::users::PortId;
+use super::{diagnosis, ioctl, send_stalled, termios};
+use crate::config::{Port, Switch};
 use crate::protocol::LineSettings;
 
-/// The major of USB serial converters, from the kernel's `devices.txt`.
-const TTY_USB: u32 = 188;
 /// In low-latency mode an FTDI adapter reports its status every millisecond, so a status that has not changed
 /// after this long is stale.
 const USB_STATUS_AGE: Duration = Duration::from_millis(3);
 
+/// Dropping it puts back the settings that the port had.
 pub struct Device {
     pub fd: Arc<OwnedFd>,
-    pub direction: Direction,
+    pub id: Option<PortId>,
+    pub kernel_mode: KernelMode,
+    port: Port,
+    driver: Driver,
     gpio: Option<gpiocdev::Request>,
+    original_settings: Termios,
+    has_lowered_latency: bool,
+    /// It stands after `fd`, so that it is dropped later.
+    last_close: AbruptClose,
 }
 
 impl Device {
     /// The error is the cause and the fix, without the port's name.
     pub fn open(port: &Port, line: LineSettings) -> Result<Self, OpenError> {
         diagnosis::before_opening(&port.device)?;
-        // Every port takes 8N1. The real format follows, where a refusal can be put into words.
-        let opened = tokio_serial::new(port.device.to_string_lossy(), LineSettings::DEFAULT.baud).open_native();
-        let fd = ioctl::into_owned(opened.map_err(|error| diagnosis::explain(&port.device, &error))?);
-        let mut device = Self { fd: Arc::new(fd), direction: port.direction.clone(), gpio: None };
+        let (fd, original_settings) = open_exclusively(&port.device)?;
+        let mut device = Self {
+            driver: Driver::of(&fd),
+            fd: Arc::new(fd),
+            id: PortId::of(&port.device),
+            kernel_mode: KernelMode::default(),
+            port: port.clone(),
+            gpio: None,
+            original_settings,
+            has_lowered_latency: false,
+            last_close: AbruptClose::default(),
+        };
         // Opening has asserted RTS, so the RS-485 driver is switched off before anything else.
         device.take_driver()?;
         device.configure(line).map_err(|error| match error.kind() {
@@ -49,60 +66,79 @@ impl Device {
 
     /// Whether frames are to be sent with [`super::direction::transmit`].
     pub fn switches_driver(&self) -> bool {
-        matches!(self.direction.switch, Switch::Rts | Switch::Gpio { .. })
+        matches!(self.port.direction.switch, Switch::Rts | Switch::Gpio { .. })
     }
 
-    fn configure(&self, line: LineSettings) -> io::Result<()> {
+    pub fn delays(&self, line: LineSettings) -> Delays {
+        Delays::new(&self.port.direction, &self.driver, line)
+    }
+
+    /// Settings that the port does not take give [`io::ErrorKind::Unsupported`].
+    pub fn set_line(&self, line: LineSettings) -> io::Result<()> {
+        termios::apply(self.fd.as_fd(), line, self.port.checks_parity, &self.driver)
+    }
+
+    fn configure(&mut self, line: LineSettings) -> io::Result<()> {
         rustix::io::ioctl_fionbio(&self.fd, true)?;
-        termios::apply(self.fd.as_fd(), line)?;
+        self.set_line(line)?;
         // Most drivers have no such mode, and need none.
-        let _ = ioctl::set_low_latency(&self.fd);
+        self.has_lowered_latency = ioctl::set_low_latency(&self.fd, true).is_ok_and(|was_low| !was_low);
         Ok(tcflush(&self.fd, QueueSelector::IFlush)?)
     }
 
+    fn is_inverted(&self) -> bool {
+        self.port.direction.inverted.or_default()
+    }
+
     fn take_driver(&mut self) -> Result<(), OpenError> {
-        match &self.direction.switch {
+        match &self.port.direction.switch {
             Switch::Auto => Ok(()),
-            Switch::Kernel => self.enable_kernel_mode().map_err(settings_refused),
+            Switch::Kernel => self.kernel_mode.enable(&*self.fd, &self.port.direction).map_err(settings_refused),
             Switch::Rts => self.take_rts().map_err(|error| {
                 settings_refused(format!(
                     "its RTS line cannot be switched ({error}). Set direction to \"auto\", or to a GPIO line"
                 ))
             }),
             Switch::Gpio { chip, line } => {
-                self.gpio = Some(request_gpio(chip, *line, self.direction.inverted)?);
+                self.gpio = Some(request_gpio(chip, *line, self.is_inverted())?);
                 Ok(())
             }
         }
     }
 
-    fn take_rts(&self) -> io::Result<()> {
-        // The kernel's mode outlasts whoever set it, and while it is on, requests to switch RTS are ignored.
-        if let Some(mode) = ioctl::rs485(&self.fd).ok().filter(|mode| mode.flags & Rs485::ENABLED != 0) {
-            ioctl::set_rs485(&self.fd, Rs485 { flags: mode.flags & !Rs485::ENABLED, ..mode })?;
-        }
+    fn take_rts(&mut self) -> io::Result<()> {
+        self.kernel_mode.disable(&*self.fd)?;
         self.set_driver(false)?;
-        termios::clear_lines_on_close(self.fd.as_fd(), !self.direction.inverted)
+        termios::clear_lines_on_close(self.fd.as_fd(), !self.is_inverted())?;
+        termios::leave_rts_at_rest(&mut self.original_settings, self.port.direction.inverted.or_default());
+        Ok(())
     }
+}
 
-    fn enable_kernel_mode(&self) -> Result<(), String> {
-        let refused = |error| {
-            format!(
-                "its driver refused RS-485 mode ({error}). Set direction to \"auto\" if the adapter switches by \
-                 itself, as most on USB do, or else to \"rts\" or a GPIO line"
-            )
-        };
-        let wanted = kernel_mode(ioctl::rs485(&self.fd).map_err(refused)?, &self.direction);
-        ioctl::set_rs485(&self.fd, wanted).map_err(refused)?;
-        verify_kernel_mode(wanted, ioctl::rs485(&self.fd).map_err(refused)?)
+/// Also gives the settings that the port had. The library changes them as it opens, so they are read through an
+/// earlier descriptor, which stays open meanwhile so that RTS is not pulsed twice.
+fn open_exclusively(path: &Path) -> Result<(OwnedFd, Termios), OpenError> {
+    let explain = |errno: rustix::io::Errno| diagnosis::explain_io(path, &errno.into());
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let earlier = rustix::fs::open(path, flags, Mode::empty()).map_err(explain)?;
+    let original = tcgetattr(&earlier).map_err(explain)?;
+    // Every port takes 8N1. The real format follows, where a refusal can be put into words.
+    match tokio_serial::new(path.to_string_lossy(), LineSettings::DEFAULT.baud).open_native() {
+        Ok(port) => Ok((ioctl::into_owned(port), original)),
+        Err(error) if error.kind == tokio_serial::ErrorKind::NoDevice => Err(diagnosis::busy(path)),
+        Err(error) => {
+            // The first error is the one to tell.
+            let _ = termios::restore(earlier.as_fd(), &original);
+            Err(OpenError::other(error))
+        }
     }
 }
 
 impl Transmitter for Device {
     fn set_driver(&self, on: bool) -> io::Result<()> {
-        match (&self.gpio, &self.direction.switch) {
+        match (&self.gpio, &self.port.direction.switch) {
             (Some(gpio), _) => gpio.set_lone_value(Value::from(on)).map_err(io::Error::other),
-            (None, Switch::Rts) => ioctl::set_rts(&self.fd, on != self.direction.inverted),
+            (None, Switch::Rts) => ioctl::set_rts(&self.fd, on != self.is_inverted()),
             (None, _) => Ok(()),
         }
     }
@@ -118,9 +154,9 @@ impl Transmitter for Device {
         }
         // Few USB drivers show their line status, and ftdi_sio shows only what the adapter last volunteered. In
         // tcdrain they ask for it.
-        let is_stale = || overdue >= USB_STATUS_AGE && fstat(&self.fd).is_ok_and(|file| major(file.st_rdev) == TTY_USB);
+        let is_stale = overdue >= USB_STATUS_AGE && self.driver.is_usb_serial();
         match ioctl::is_transmitter_empty(&self.fd) {
-            Ok(is_empty) if is_empty || !is_stale() => Ok(is_empty),
+            Ok(is_empty) if is_empty || !is_stale => Ok(is_empty),
             _ => Ok(tcdrain(&self.fd).map(|()| true)?),
         }
     }
@@ -139,6 +175,15 @@ impl Drop for Device {
     fn drop(&mut self) {
         // Closing would otherwise send what is queued, and wait up to 30 s for that.
         self.discard_output();
+        if ioctl::output_queue(&self.fd).is_ok_and(|bytes| bytes > 0) {
+            self.last_close = AbruptClose::of(Arc::clone(&self.fd));
+        }
+        // These fail only on a port that is gone, and its settings with it.
+        let _ = termios::restore(self.fd.as_fd(), &self.original_settings);
+        let _ = self.kernel_mode.restore(&*self.fd);
+        if self.has_lowered_latency {
+            let _ = ioctl::set_low_latency(&self.fd, false);
+        }
         // A pseudo-terminal stays exclusive for as long as its other end is open.
         let _ = ioctl_tiocnxcl(&self.fd);
     }
@@ -146,34 +191,6 @@ impl Drop for Device {
 
 fn settings_refused(message: impl Display) -> OpenError {
     OpenError::new(OpenErrorKind::SettingsRefused, message)
-}
-
-const POLARITY: u32 = Rs485::RTS_ON_SEND | Rs485::RTS_AFTER_SEND;
-
-/// Keeps what the board has set besides, such as its termination.
-fn kernel_mode(current: Rs485, direction: &Direction) -> Rs485 {
-    let polarity = if direction.inverted { Rs485::RTS_AFTER_SEND } else { Rs485::RTS_ON_SEND };
-    let milliseconds = |delay: Duration| u32::try_from(delay.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
-    Rs485 {
-        flags: current.flags & !POLARITY | Rs485::ENABLED | polarity,
-        delay_before: milliseconds(direction.delay_before),
-        delay_after: milliseconds(direction.delay_after),
-        ..current
-    }
-}
-
-/// The kernel drops what a driver cannot do, and reports success.
-fn verify_kernel_mode(wanted: Rs485, actual: Rs485) -> Result<(), String> {
-    let refused = if actual.flags & Rs485::ENABLED == 0 {
-        "RS-485 mode".to_owned()
-    } else if actual.flags & POLARITY != wanted.flags & POLARITY {
-        "RS-485 mode with this polarity".to_owned()
-    } else if (actual.delay_before, actual.delay_after) != (wanted.delay_before, wanted.delay_after) {
-        format!("these RS-485 delays, and has {} ms before and {} ms after", actual.delay_before, actual.delay_after)
-    } else {
-        return Ok(());
-    };
-    Err(format!("its driver did not take {refused}. Set direction to \"rts\", so that modgate does the switching"))
 }
 
 fn request_gpio(chip: &Path, line: u32, inverted: bool) -> Result<gpiocdev::Request, OpenError> {
@@ -186,30 +203,4 @@ fn request_gpio(chip: &Path, line: u32, inverted: bool) -> Result<gpiocdev::Requ
         let cause = diagnosis::explain_gpio(chip, line, &error);
         cause.context(format!("cannot take line {line} of {} for direction", chip.display()))
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const TERMINATE_BUS: u32 = 1 << 5;
-
-    #[test]
-    fn kernel_mode_sets_one_polarity_rounds_delays_up_and_keeps_the_termination() {
-        let board = Rs485 { flags: TERMINATE_BUS | Rs485::RTS_ON_SEND, ..Rs485::default() };
-        let direction = Direction { inverted: true, delay_after: Duration::from_micros(1200), ..Direction::default() };
-        let mode = kernel_mode(board, &direction);
-        assert_eq!(mode.flags, TERMINATE_BUS | Rs485::ENABLED | Rs485::RTS_AFTER_SEND);
-        assert_eq!((mode.delay_before, mode.delay_after), (0, 2));
-    }
-
-    #[test]
-    fn what_the_kernel_silently_dropped_is_named() {
-        let wanted = Rs485 { flags: Rs485::ENABLED | Rs485::RTS_AFTER_SEND, delay_after: 2, ..Rs485::default() };
-        let error = |actual| verify_kernel_mode(wanted, actual).unwrap_err();
-        assert_eq!(verify_kernel_mode(wanted, wanted), Ok(()));
-        assert!(error(Rs485::default()).contains("did not take RS-485 mode."));
-        assert!(error(Rs485 { flags: Rs485::ENABLED | Rs485::RTS_ON_SEND, ..wanted }).contains("polarity"));
-        assert!(error(Rs485 { delay_after: 0, ..wanted }).contains("0 ms after"));
-    }
 }

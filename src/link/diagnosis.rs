@@ -9,6 +9,7 @@ use rustix::fs::{Access, Mode, OFlags, major, minor};
 use rustix::io::Errno;
 
 use super::error::{OpenError, OpenErrorKind};
+use super::users::{self, PortId, process_name};
 
 /// What can be told without opening. The kernel lets root open even an exclusive port, and asserts RTS when it does,
 /// which would jam the line of whoever is using it.
@@ -31,23 +32,18 @@ pub fn access_problem(device: &Path) -> Option<String> {
     })
 }
 
-pub fn explain(device: &Path, error: &tokio_serial::Error) -> OpenError {
-    if error.kind == tokio_serial::ErrorKind::NoDevice {
-        return in_use(process_with_open(device));
-    }
-    // The library keeps no error number, so its first steps are taken again.
-    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    match rustix::fs::open(device, flags, Mode::empty()).and_then(rustix::termios::tcgetattr) {
-        Err(errno) => explain_io(device, &errno.into()),
-        Ok(_) => OpenError::other(error),
-    }
+/// For a port that is exclusive to another process.
+pub fn busy(device: &Path) -> OpenError {
+    let users = users::other_users(PortId::of(device).as_slice()).pop();
+    in_use(users.filter(|users| !users.processes.is_empty()).map(|users| users.to_string()))
 }
 
-fn explain_io(device: &Path, error: &io::Error) -> OpenError {
+pub fn explain_io(device: &Path, error: &io::Error) -> OpenError {
     match Errno::from_io_error(error) {
         Some(Errno::NOENT) => {
             not_found("no such device. Plug the adapter in, or correct the name; `modgate ports` lists the ports")
         }
+        Some(Errno::BUSY) => busy(device),
         Some(Errno::NOTTY | Errno::INVAL) => not_a_port(),
         Some(Errno::IO | Errno::NXIO | Errno::NODEV) => not_found(
             "no working hardware is behind this name. Plug the adapter in again; `modgate ports` lists the ports",
@@ -113,7 +109,7 @@ fn denied(device: &Path, errno: Errno) -> OpenError {
 fn in_use(holder: Option<String>) -> OpenError {
     let message = format!(
         "it is in use by {}. A line has room for one master: stop that one or, if it is a gateway, go through it",
-        holder.as_deref().unwrap_or("another program")
+        holder.as_deref().unwrap_or("another program, which `sudo modgate ports` names")
     );
     OpenError::new(OpenErrorKind::Busy, message)
 }
@@ -134,24 +130,6 @@ pub fn lock_holder(device: &Path) -> Option<String> {
             _ => None,
         }
     })
-}
-
-/// Sees only the processes of this user, unless that is root.
-fn process_with_open(device: &Path) -> Option<String> {
-    let device = fs::canonicalize(device).ok()?;
-    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
-        let pid = process.file_name().to_str()?.parse::<u32>().ok()?;
-        let mut descriptors = fs::read_dir(process.path().join("fd")).ok()?.flatten();
-        let has_it = descriptors.any(|fd| fs::read_link(fd.path()).is_ok_and(|target| target == device));
-        has_it.then(|| process_name(&pid.to_string()))
-    })
-}
-
-fn process_name(pid: &str) -> String {
-    match fs::read_to_string(format!("/proc/{pid}/comm")) {
-        Ok(name) => format!("{} (process {pid})", name.trim_end().escape_debug()),
-        Err(_) => format!("process {pid}"),
-    }
 }
 
 #[cfg(test)]

@@ -107,12 +107,14 @@ pub fn counters(fd: impl AsFd) -> io::Result<Counters> {
     unsafe { exchange(fd, libc::TIOCGICOUNT, Counters::default()) }
 }
 
-/// An FTDI adapter otherwise holds received bytes back for 16 ms.
-pub fn set_low_latency(fd: impl AsFd) -> io::Result<()> {
+/// An FTDI adapter otherwise holds received bytes back for 16 ms. Returns whether the mode was on before.
+pub fn set_low_latency(fd: impl AsFd, is_on: bool) -> io::Result<bool> {
     const ASYNC_LOW_LATENCY: c_int = 1 << 13;
     let info = serial_info(&fd)?;
+    let was_on = info.flags & ASYNC_LOW_LATENCY != 0;
+    let flags = if is_on { info.flags | ASYNC_LOW_LATENCY } else { info.flags & !ASYNC_LOW_LATENCY };
     // SAFETY: TIOCSSERIAL reads one serial_struct; this one is the kernel's own, but for one flag.
-    unsafe { exchange(&fd, libc::TIOCSSERIAL, SerialInfo { flags: info.flags | ASYNC_LOW_LATENCY, ..info }) }.map(drop)
+    unsafe { exchange(&fd, libc::TIOCSSERIAL, SerialInfo { flags, ..info }) }.map(|_| was_on)
 }
 
 /// The rate that a divisor of 1 gives, if this is one of the 8250 family on an I/O port, as a PC's are.

@@ -1,30 +1,36 @@
-//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `ioctl` and `readable`.
+//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `closing`, `ioctl` and `readable`.
 
 mod client;
+mod closing;
 mod device;
 mod diagnosis;
 mod direction;
+mod driver;
 mod error;
 mod ioctl;
 mod listen;
 mod opening;
 mod readable;
+mod rs485;
 mod serial;
 mod socket;
 mod termios;
 mod timer;
 pub mod tls;
+mod users;
 
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 pub use client::ClientStream;
 pub use diagnosis::{access_problem, lock_holder};
+pub use driver::driver_name;
 pub use error::{OpenError, OpenErrorKind};
 pub use listen::{BindError, ReceivedDatagram, UdpListener, bind_tcp, bind_udp};
 pub use readable::Readable;
 pub use socket::{connect, host_and_port, tune};
 pub use timer::Timer;
+pub use users::{OtherUsers, PortId, other_users};
 
 use crate::config::Endpoint;
 use crate::protocol::LineSettings;
@@ -53,6 +59,16 @@ pub struct UartErrors {
     pub parity: u64,
     pub framing: u64,
     pub overrun: u64,
+}
+
+/// What opening a port has shown. A socket has none of it.
+#[derive(Clone, Debug, Default)]
+pub struct PortFacts {
+    pub id: Option<PortId>,
+    /// For the user, with no full stop at the end.
+    pub warning: Option<String>,
+    /// What `direction_delay_before = "board"` has turned out to be.
+    pub board_delay: Option<Duration>,
 }
 
 impl Link {
@@ -112,6 +128,13 @@ impl Link {
         }
     }
 
+    pub fn port_facts(&self) -> PortFacts {
+        match &self.transport {
+            Transport::Serial(serial) => serial.facts(),
+            Transport::Stream(_) | Transport::Datagram(_) => PortFacts::default(),
+        }
+    }
+
     /// Whether each receive is a whole message.
     pub fn is_datagram(&self) -> bool {
         matches!(self.transport, Transport::Datagram(_))
@@ -134,7 +157,8 @@ impl Link {
         }
     }
 
-    /// Discards what is unsent. So does dropping a link, but that may block on a wedged adapter.
+    /// Discards what is unsent, and puts back a port's settings. So does dropping a link, but that may block on a
+    /// wedged adapter.
     pub async fn close(self) {
         match self.transport {
             Transport::Serial(serial) => serial.close().await,

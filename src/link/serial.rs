@@ -1,7 +1,6 @@
 //! A serial port on the runtime. Whatever may block runs on another thread, so that no other bus waits.
 
 use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,7 +13,7 @@ use super::direction::{self, Transmitter};
 use super::ioctl::{self, Counters};
 use super::readable::Readable;
 use super::{
-    OpenError, OpenErrorKind, SEND_MARGIN, UartErrors, check_deadline, opening, termios, unless_blocked, within,
+    OpenError, OpenErrorKind, PortFacts, SEND_MARGIN, UartErrors, check_deadline, opening, unless_blocked, within,
 };
 use crate::config::Port;
 use crate::protocol::LineSettings;
@@ -80,7 +79,7 @@ impl Serial {
     pub async fn send(&mut self, frame: &[u8], line: LineSettings, deadline: Option<Instant>) -> io::Result<()> {
         if self.line != Some(line) {
             self.line = None;
-            within(SEND_MARGIN, self.on_thread(move |device| termios::apply(device.fd.as_fd(), line))).await?;
+            within(SEND_MARGIN, self.on_thread(move |device| device.set_line(line))).await?;
             self.line = Some(line);
             check_deadline(deadline)?;
         }
@@ -90,10 +89,10 @@ impl Serial {
             return within(limit, self.write(frame)).await;
         }
         let frame = frame.to_vec();
-        let limit = limit + device.direction.delay_before + device.direction.delay_after;
-        let transmit = move |device: &Device| {
-            direction::transmit(device, &device.direction, &frame, line, || check_deadline(deadline))
-        };
+        let delays = device.delays(line);
+        let limit = limit + delays.before + delays.after;
+        let transmit =
+            move |device: &Device| direction::transmit(device, delays, &frame, line, || check_deadline(deadline));
         within(limit, self.on_thread(transmit)).await
     }
 
@@ -111,6 +110,11 @@ impl Serial {
     async fn on_thread(&self, work: impl FnOnce(&Device) -> io::Result<()> + Send + 'static) -> io::Result<()> {
         let device = Arc::clone(&self.device);
         spawn_blocking(move || work(&device)).await?
+    }
+
+    pub fn facts(&self) -> PortFacts {
+        let mode = &self.device.kernel_mode;
+        PortFacts { id: self.device.id, warning: mode.warning.clone(), board_delay: mode.board_delay }
     }
 
     pub fn has_unsent(&self) -> bool {

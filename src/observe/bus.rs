@@ -4,10 +4,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
-use super::state::{BusState, ListenerChange, ListenerTable};
+use super::state::{BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
 use crate::engine::{BusSettings, Event, Finished};
+use crate::link::OtherUsers;
+use crate::protocol::LineSettings;
 
 #[derive(Clone)]
 pub struct BusObserver(Arc<Mutex<Recorder>>);
@@ -39,7 +41,26 @@ impl BusObserver {
     }
 
     pub fn link_down(&self, reason: &str) {
-        lock(&self.0).state.link = Err(reason.into());
+        let state = &mut lock(&self.0).state;
+        state.link = Err(reason.into());
+        state.forget_port();
+    }
+
+    pub fn other_users(&self, now: Instant, users: OtherUsers) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        let is_news = state.other_users.processes != users.processes;
+        state.other_users = users;
+        if is_news {
+            finding_log.update(now, &findings::of_bus(state, now));
+        }
+    }
+
+    /// The port did not take a slave's own settings.
+    pub fn line_refused(&self, now: Instant, line: LineSettings, reason: &str) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        state.refused_lines.retain(|refusal| refusal.line != line);
+        state.refused_lines.push(RefusedLine { line, reason: reason.into() });
+        finding_log.update(now, &findings::of_bus(state, now));
     }
 
     pub fn queue_depth(&self, depth: usize) {
@@ -63,9 +84,11 @@ impl BusObserver {
         recorder.removed_listeners = listeners.removed.clone();
     }
 
-    /// A new engine takes every slave to be online.
+    /// A new engine takes every slave to be online, and may have another port.
     pub(super) fn restart(&self) {
-        lock(&self.0).state.offline.clear();
+        let state = &mut lock(&self.0).state;
+        state.offline.clear();
+        state.forget_port();
     }
 
     /// The bus waits meanwhile, so `copy` should do no more than copy what it needs.

@@ -12,6 +12,7 @@ use super::traffic::Traffic;
 use super::{audit, event_log, lock};
 use crate::config::Listener;
 use crate::engine::{Client, CloseReason, Finished, RefusalReason};
+use crate::link::OtherUsers;
 
 #[derive(Clone)]
 pub struct ListenerObserver(Arc<Mutex<Recorder>>);
@@ -71,7 +72,15 @@ impl ListenerObserver {
 
     /// Whether the port of a serial listener is open.
     pub fn link(&self, up: bool) {
-        lock(&self.0).state.port_is_open = up;
+        let state = &mut lock(&self.0).state;
+        state.port_is_open = up;
+        state.other_users = OtherUsers::default();
+    }
+
+    pub fn other_users(&self, now: Instant, users: OtherUsers) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        state.other_users = users;
+        finding_log.update(now, &findings::of_listener(state, now));
     }
 
     pub(super) fn configure(&self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {

@@ -10,7 +10,8 @@ use super::log::{self, bus_span, listener_span};
 use super::{BusObserver, ListenerObserver, Observer};
 use crate::config::Listener;
 use crate::engine::{Event, LinkKind, RefusalReason};
-use crate::gateway::{BusId, BusReport, LinkReport, ListenerId, ListenerReport, Report};
+use crate::gateway::{BusId, BusReport, LinkId, LinkReport, ListenerId, ListenerReport, Report};
+use crate::link::OtherUsers;
 use crate::protocol::Hex;
 
 pub struct Reporter {
@@ -47,6 +48,22 @@ impl Reporter {
         }
     }
 
+    /// Who else has this link's port open.
+    pub fn other_users(&self, now: Instant, link: LinkId, users: OtherUsers) {
+        match link {
+            LinkId::Bus(id) => {
+                if let Some(bus) = self.buses.get(&id).filter(|bus| !bus.is_retired) {
+                    bus.observer.other_users(now, users);
+                }
+            }
+            LinkId::Listener(id) => {
+                if let Some(listener) = self.listeners.get(&id) {
+                    listener.other_users(now, users);
+                }
+            }
+        }
+    }
+
     fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
         if let BusReport::Named(name) = report {
             self.buses.insert(id, NamedBus { name: name.into(), observer: self.observer.bus(name), is_retired: false });
@@ -60,6 +77,7 @@ impl Reporter {
             BusReport::QueueDepth(depth) => observer.queue_depth(depth),
             BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),
             BusReport::Link(LinkReport::Down(reason)) => observer.link_down(reason),
+            BusReport::Link(LinkReport::LineRefused(line, reason)) => observer.line_refused(now, line, reason),
             BusReport::Link(report) => log_link(&bus_span(name), &report),
             BusReport::Ended => _ = self.buses.remove(&id),
         }
@@ -104,7 +122,8 @@ impl Reporter {
 fn log_link(owner: &Span, report: &LinkReport<'_>) {
     let _entered = owner.enter();
     match *report {
-        LinkReport::Up(_) | LinkReport::Down(_) => {}
+        LinkReport::Up(_) | LinkReport::Down(_) | LinkReport::LineRefused(..) => {}
+        LinkReport::Warning(warning) => log::repeated(Level::WARN, (), format_args!("{warning}")),
         LinkReport::Opened { name, is_backing_off: false } => info!("opened {name}"),
         LinkReport::Opened { name, .. } => log::repeated(Level::INFO, (), format_args!("opened {name}")),
         LinkReport::Reopening(why) => {

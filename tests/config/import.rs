@@ -77,7 +77,7 @@ fn each_key_that_is_left_behind_is_named() {
     }
     assert_eq!(port(valid(&ran.stdout)).direction, Direction::default());
     let completed = ran.stdout.replace("# direction", "direction").replace("OFFSET", "17");
-    assert!(port(valid(&completed)).direction.inverted);
+    assert!(port(valid(&completed)).direction.inverted.or_default());
 }
 
 #[test]

@@ -100,6 +100,7 @@ fn keys_that_contradict_each_other_are_refused() {
         ("", "framing = 'ascii'\nchar_timeout = 'strict'", "RTU's t1.5"),
         ("", "connect = 'plc:502'", "keep either connect or device"),
         ("", "transport = 'udp'", "this is for a socket"),
+        ("", "direction = 'rts'\ndirection_delay_after = 'board'", "needs direction = \"kernel\""),
         ("", "direction_polarity = 'low'", "unless direction is set"),
         ("", "[bus.line1.slave.0]", "broadcast address"),
         ("", "[bus.line1.slave.7]\n[bus.line1.slave.07]", "given twice"),

@@ -1,5 +1,6 @@
 //! Each key's default, and that each key arrives where it belongs.
 
+use modgate::config::Setting::{Board, Given};
 use modgate::config::{Direction, Endpoint, ListenOn, LogFormat, Port, Switch, Tls};
 use modgate::engine::{CharTimeout, Echo, Quirks, SlaveSettings};
 use modgate::protocol::{Address, Framing, LineSettings};
@@ -133,7 +134,11 @@ fn direction_names_a_switch_with_polarity_and_delays() {
                 direction_delay_after = '2ms'";
     assert_eq!(
         direction(keys),
-        Direction { switch: Switch::Rts, inverted: true, delay_before: ms(1), delay_after: ms(2) }
+        Direction { switch: Switch::Rts, inverted: Given(true), delay_before: Given(ms(1)), delay_after: Given(ms(2)) }
+    );
+    assert_eq!(
+        direction("direction = 'kernel'\ndirection_polarity = 'Board'\ndirection_delay_after = 'board'"),
+        Direction { switch: Switch::Kernel, inverted: Board, delay_after: Board, ..Direction::default() }
     );
 }
 
@@ -143,7 +148,7 @@ fn a_serial_listener_has_its_own_defaults() {
         valid(&format!("[listener.panel]\ndevice = '/dev/panel'\nunits = 1\nbaud = 9600\necho = false\n{BUS}"));
     let listener = &config.listeners[0];
     assert_eq!((listener.framing, listener.deadline, listener.pipelining), (Framing::Rtu, ms(1000), false));
-    let port = Port { device: "/dev/panel".into(), direction: Direction::default() };
+    let port = Port { device: "/dev/panel".into(), direction: Direction::default(), checks_parity: false };
     assert_eq!(listener.endpoint, ListenOn::Serial { port, line: line(9600, "8E1"), echo: Echo::No });
 }
 

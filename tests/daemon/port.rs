@@ -6,8 +6,9 @@ use rustix::process::Signal;
 use rustix::termios::tcgetattr;
 
 use crate::setup::{HTTP, Plant, await_service, bus, listener, serial_line};
+use crate::support::holder::Holder;
 use crate::support::pdu::{NO_PATH, NO_RESPONSE, exception, read, write, write_many};
-use crate::support::{Framing, Gateway, Line, Port};
+use crate::support::{Framing, Gateway, Line, Port, eventually};
 
 #[test]
 fn a_port_that_is_missing_at_the_start_is_used_once_it_appears() {
@@ -107,4 +108,22 @@ fn a_port_that_takes_no_more_bytes_holds_up_neither_its_clients_nor_the_stop() {
     assert!(refused, "each broadcast was acknowledged");
     plant.gateway.signal(Signal::TERM);
     plant.gateway.wait().with_status(0);
+}
+
+#[test]
+fn a_program_that_shares_a_port_is_named_until_it_has_gone() {
+    let ((port, mut line), (panel, _panel_line)) = (serial_line(), serial_line());
+    let holders = [Holder::of(&port.path()), Holder::of(&panel.path())];
+    let serial_listener = format!("[listener.panel]\n{}\nunits = '1'\n", panel.setting());
+    let gateway =
+        Gateway::start(&[HTTP, &listener("plant", ""), &serial_listener, &bus("a", &[&port.setting()])].concat());
+    gateway.await_log(&["WARN", "bus a: another program has the port open", &holders[0].name()]);
+    gateway.await_log(&["WARN", "listener panel: another program has the port open", &holders[1].name()]);
+    assert!(gateway.get("/status").body.contains("port_shared"));
+    gateway.client().exchange(&mut line, 1, &read(0));
+
+    drop(holders);
+    eventually(|| {
+        Some(gateway.get("/status").body).filter(|status| status.contains("port_shared")).map_or(Ok(()), Err)
+    });
 }

@@ -11,7 +11,7 @@ use modgate::gateway::{
     StreamOutput, UdpPeer,
 };
 use modgate::observe::Reporter;
-use modgate::protocol::LineSettings;
+use modgate::protocol::{LineSettings, Parity};
 
 /// What the gateway did, in order.
 #[derive(Debug)]
@@ -56,6 +56,10 @@ pub struct VirtualLink {
     pub is_missing: bool,
     /// When the gateway began to open it, each time.
     pub openings: Vec<Instant>,
+    /// As a Raspberry Pi's mini UART has none.
+    pub lacks_parity: bool,
+    pub has_refused_line: bool,
+    pub board_delay: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -141,12 +145,25 @@ impl Io for Machine {
     }
 
     fn write_link(&mut self, link: LinkId, frame: Transmit) {
+        let port = self.link(link);
+        port.has_refused_line = port.lacks_parity && frame.line.format.parity != Parity::None;
+        if port.has_refused_line {
+            return;
+        }
         let (device, _) = self.links.iter().find(|(_, other)| other.owner == Some(link)).unwrap();
         self.effects.push_back(Effect::Sent { device: device.clone(), frame });
     }
 
-    fn poll_written(&mut self, _: LinkId) -> Option<Result<(), String>> {
-        Some(Ok(()))
+    fn poll_written(&mut self, link: LinkId) -> Option<Result<(), String>> {
+        Some(if self.has_refused_line(link) { Err("it has no parity".into()) } else { Ok(()) })
+    }
+
+    fn has_refused_line(&mut self, link: LinkId) -> bool {
+        self.link(link).has_refused_line
+    }
+
+    fn board_delay(&mut self, link: LinkId) -> Option<Duration> {
+        self.link(link).board_delay
     }
 
     fn has_unsent(&mut self, _: LinkId) -> bool {

@@ -34,6 +34,7 @@ mod offline;
 mod order;
 mod owner;
 mod pauses;
+mod ports;
 mod reloads;
 mod replies;
 mod serial_server;

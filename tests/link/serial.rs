@@ -1,12 +1,14 @@
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use modgate::config::{Direction, Endpoint, Port, Switch};
-use modgate::link::{Link, OpenErrorKind};
-use modgate::protocol::LineSettings;
+use modgate::link::{Link, OpenErrorKind, PortId, other_users};
+use modgate::protocol::{Framing, LineSettings};
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
-use rustix::termios::{self, ControlModes, OptionalActions};
+use rustix::termios::{self, ControlModes, InputModes, OptionalActions};
 
 use crate::{
     LINE, assert_fails, assert_open_fails, open, receive, receive_without_the_runtime, send_until_stuck, within_timeout,
@@ -21,7 +23,7 @@ fn pty() -> (File, PathBuf) {
 }
 
 fn switched(device: &Path, switch: Switch) -> Endpoint {
-    Endpoint::Serial(Port { device: device.into(), direction: Direction { switch, ..Direction::default() } })
+    Endpoint::Serial(Port::new(device.into(), Direction { switch, ..Direction::default() }, Framing::Rtu))
 }
 
 fn port(device: &Path) -> Endpoint {
@@ -159,4 +161,44 @@ async fn a_direction_that_the_port_cannot_do_is_an_error_that_leaves_it_free() {
         assert_open_fails(switched(&path, switch), kind, words).await;
     }
     open(port(&path)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_port_gets_its_settings_back_on_closing_and_after_a_refusal() {
+    let (far, path) = pty();
+    let settings = || format!("{:?}", termios::tcgetattr(&far).unwrap());
+    let before = settings();
+    let link = open(port(&path)).await.unwrap();
+    assert_ne!(settings(), before);
+    link.close().await;
+    assert_eq!(settings(), before);
+    assert!(open(switched(&path, Switch::Kernel)).await.is_err());
+    assert_eq!(settings(), before);
+}
+
+#[tokio::test]
+async fn parity_is_checked_for_ascii_and_left_to_the_crc_for_rtu() {
+    for (framing, is_checked) in [(Framing::Ascii, true), (Framing::Rtu, false)] {
+        let (far, path) = pty();
+        let port = Endpoint::Serial(Port::new(path, Direction::default(), framing));
+        let _link = Link::open(&port, LineSettings::DEFAULT).await.unwrap();
+        assert_eq!(termios::tcgetattr(&far).unwrap().input_modes.contains(InputModes::INPCK), is_checked);
+    }
+}
+
+#[test]
+fn a_process_that_has_a_port_open_is_found_unless_it_made_that_pseudo_terminal() {
+    let ((far, path), (other_far, other_path)) = (pty(), pty());
+    let near = || File::options().read(true).custom_flags(libc::O_NOCTTY).open(&path).unwrap();
+    let hold = |far: File| Command::new("sleep").arg("60").stdin(near()).stdout(far).spawn().unwrap();
+    let mut children = [hold(far), hold(other_far)];
+    let _own = near();
+    let found = other_users(&[PortId::of(&path).unwrap(), PortId::of(&other_path).unwrap()]);
+    for child in &mut children {
+        child.kill().unwrap();
+        child.wait().unwrap();
+    }
+    assert_eq!(found[0].processes.len(), 1, "{found:?}");
+    assert!(found[0].processes[0].ends_with(&format!(" (process {})", children[1].id())), "{found:?}");
+    assert!(found[1].processes.is_empty(), "{found:?}");
 }

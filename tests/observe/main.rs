@@ -11,6 +11,7 @@ mod log;
 mod metrics;
 mod page;
 mod plant;
+mod port;
 mod status;
 #[path = "../support/mod.rs"]
 mod support;

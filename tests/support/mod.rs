@@ -9,6 +9,7 @@
 mod client;
 mod frame;
 mod gateway;
+pub mod holder;
 mod line;
 mod metrics;
 pub mod pdu;

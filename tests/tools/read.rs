@@ -5,6 +5,7 @@ use modgate::sim::{Faults, Options, WrongSpeed};
 use rustix::process::Signal;
 use serde_json::json;
 
+use crate::support::holder::Holder;
 use crate::support::{Process, assert_mentions, eventually, run};
 use crate::{Bench, LONG_TIMEOUT, command, echoing, parse};
 
@@ -126,4 +127,20 @@ fn bad_usage_is_refused_with_the_fix_and_sends_nothing() {
     }
     assert_mentions(&run(&mut command("read --holding 0")).with_status(2).stderr, &["--device", "--connect"]);
     assert_eq!(bench.requests(), []);
+}
+
+#[test]
+fn it_warns_of_a_program_that_has_the_port_open_and_goes_on() {
+    let (bench, words) = (Bench::new(&[7]), format!("read --unit 7 --holding 9 {LONG_TIMEOUT}"));
+    assert_eq!(bench.run(&words, 0).stderr, "", "the maker of the pseudo-terminal was counted");
+    let holder = Holder::of(bench.pty.path());
+    let ran = bench.run(&words, 0);
+    assert_mentions(&ran.stderr, &["warning", &holder.name()]);
+    assert_mentions(&ran.stdout, &["709"]);
+}
+
+#[test]
+fn board_is_refused_unless_the_kernel_switches() {
+    let ran = Bench::new(&[7]).run("read --holding 0 --direction rts --direction-polarity board", 2);
+    assert_mentions(&ran.stderr, &["--direction-polarity board needs --direction kernel"]);
 }

@@ -13,7 +13,7 @@ use crate::cli::Failure;
 use crate::cli::output::{columns, json};
 use crate::cli::tools::inventory;
 use crate::config::text::Printable;
-use crate::config::{Direction, Endpoint, Switch, parse};
+use crate::config::{Direction, Endpoint, Setting, Switch, parse};
 use crate::engine::Ranges;
 use crate::link;
 use crate::observe::text::{Count, Millis};
@@ -140,7 +140,8 @@ impl Report {
     }
 
     pub fn explain_no_slaves(&self) -> String {
-        let tried = if self.was_search { "at any common setting".to_owned() } else { self.describe_line() };
+        let tried =
+            if self.was_search { "at any common setting that the port takes".to_owned() } else { self.describe_line() };
         let advice = if self.found.settings.framing == Framing::Mbap {
             "Check --units; for a gateway, see what `modgate status` says"
         } else if self.found.garbage > 0 && !self.was_search {
@@ -185,10 +186,19 @@ fn direction(direction: &Direction) -> Vec<String> {
         Switch::Rts => "rts".to_owned(),
         Switch::Gpio { chip, line } => format!("{}:{line}", chip.display()),
     };
-    let delay = |key, delay: Duration| (!delay.is_zero()).then(|| setting(key, humantime::format_duration(delay)));
+    let delay = |key, delay: Setting<Duration>| match delay {
+        Setting::Default => None,
+        Setting::Board => Some(setting(key, "board")),
+        Setting::Given(delay) => Some(setting(key, humantime::format_duration(delay))),
+    };
+    let polarity = match direction.inverted {
+        Setting::Default => None,
+        Setting::Board => Some("board"),
+        Setting::Given(inverted) => Some(if inverted { "low" } else { "high" }),
+    };
     [
         Some(setting("direction", switch)),
-        direction.inverted.then(|| setting("direction_polarity", "low")),
+        polarity.map(|word| setting("direction_polarity", word)),
         delay("direction_delay_before", direction.delay_before),
         delay("direction_delay_after", direction.delay_after),
     ]
@@ -211,9 +221,9 @@ mod tests {
     fn a_direction_reads_back_from_the_configuration_as_it_was_given() {
         let given = Direction {
             switch: Switch::Gpio { chip: "/dev/gpiochip1".into(), line: 17 },
-            inverted: true,
-            delay_before: Duration::from_micros(1500),
-            delay_after: Duration::from_micros(200),
+            inverted: Setting::Given(true),
+            delay_before: Setting::Given(Duration::from_micros(1500)),
+            delay_after: Setting::Given(Duration::from_micros(200)),
         };
         let text = format!(
             "listener.a.bind = \"127.0.0.1:0\"\n[bus.a]\ndevice = \"/dev/a\"\n{}",

@@ -4,6 +4,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use super::refusals::Refusals;
 use super::survey::{LATE_REPLY_WAIT, Survey};
 use crate::cli::tools::ConnectionFlags;
 use crate::engine::{BusSettings, Ranges};
@@ -38,6 +39,7 @@ struct Trial {
 /// The first settings at which a slave answers. The survey is left at them.
 pub async fn search(
     survey: &mut Survey,
+    refusals: &mut Refusals,
     connection: &ConnectionFlags,
     units: &Ranges,
 ) -> io::Result<Option<BusSettings>> {
@@ -49,11 +51,8 @@ pub async fn search(
         let settings = connection.settings_for(next.framing, next.line);
         let late_reply_wait = if next.addresses == addresses.len() { LATE_REPLY_WAIT } else { SHORT_LATE_REPLY_WAIT };
         recent.retain(|(earlier, ended)| *earlier != settings && ended.elapsed() < LATE_REPLY_WAIT);
-        let candidates =
-            match survey.try_settings(settings.clone(), &addresses[..next.addresses], late_reply_wait).await {
-                Err(error) if error.kind() == io::ErrorKind::Unsupported => continue,
-                candidates => candidates?,
-            };
+        let tried = survey.try_settings(settings.clone(), &addresses[..next.addresses], late_reply_wait).await;
+        let Some(candidates) = refusals.note(next.line, tried)? else { continue };
         recent.push((settings, Instant::now()));
         // What was heard may be a slow slave's reply to a request at earlier settings, so each candidate is asked again.
         for address in candidates.into_iter().filter(|address| units.contains(*address)) {

@@ -42,7 +42,7 @@ impl SlaveServer {
     }
 
     pub async fn port(device: &Path, options: Options) -> Result<Self, Failure> {
-        let endpoint = Endpoint::Serial(Port { device: device.into(), direction: Direction::default() });
+        let endpoint = Endpoint::Serial(Port::new(device.into(), Direction::default(), options.framing));
         Ok(Self::Port(Link::open(&endpoint, options.line).await.map_err(Failure::runtime)?, device.into()))
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::cli::Failure;
 use crate::config::parse::{self, MILLISECOND, MINUTE, Parsed};
-use crate::config::{Direction, Endpoint, Port, Switch};
+use crate::config::{Direction, Endpoint, Port, Setting, Switch};
 use crate::engine::{BusSettings, Echo};
 use crate::protocol::{CharFormat, Framing, LineSettings};
 
@@ -40,21 +40,21 @@ pub struct ConnectionFlags {
     /// Who switches the RS-485 driver: auto, kernel, rts, or a GPIO line such as gpiochip0:17 [default: auto]
     #[arg(long, value_name = "SWITCH", value_parser = parse::switch, conflicts_with = "connect")]
     direction: Option<Switch>,
-    /// The level of that signal while sending [default: high]
-    #[arg(long, value_name = "high|low", value_parser = parse::polarity, requires = "direction")]
-    direction_polarity: Option<bool>,
-    /// From switching the driver on to the first bit
+    /// The level of that signal while sending; board keeps the kernel's [default: high]
+    #[arg(long, value_name = "high|low|board", value_parser = parse::polarity, requires = "direction")]
+    direction_polarity: Option<Setting<bool>>,
+    /// From switching the driver on to the first bit, or board
     #[arg(long, value_name = "DURATION", value_parser = parse::direction_delay, requires = "direction")]
-    direction_delay_before: Option<Duration>,
-    /// From the last bit to switching it off
+    direction_delay_before: Option<Setting<Duration>>,
+    /// From the last bit to switching it off, or board
     #[arg(long, value_name = "DURATION", value_parser = parse::direction_delay, requires = "direction")]
-    direction_delay_after: Option<Duration>,
+    direction_delay_after: Option<Setting<Duration>>,
 }
 
 impl ConnectionFlags {
-    pub fn endpoint(&self) -> Endpoint {
+    pub fn endpoint(&self) -> Result<Endpoint, Failure> {
         if let Some((host, port)) = self.connect.clone() {
-            return Endpoint::Tcp { host, port, tls: None };
+            return Ok(Endpoint::Tcp { host, port, tls: None });
         }
         let direction = Direction {
             switch: self.direction.clone().unwrap_or_default(),
@@ -62,7 +62,11 @@ impl ConnectionFlags {
             delay_before: self.direction_delay_before.unwrap_or_default(),
             delay_after: self.direction_delay_after.unwrap_or_default(),
         };
-        Endpoint::Serial(Port { device: self.device.clone().unwrap_or_default(), direction })
+        if let Some(key) = direction.misplaced_board_keys().next() {
+            return Err(Failure::Usage(format!("--{} board needs --direction kernel", key.replace('_', "-"))));
+        }
+        let device = self.device.clone().unwrap_or_default();
+        Ok(Endpoint::Serial(Port::new(device, direction, self.framing.unwrap_or(Framing::Rtu))))
     }
 
     /// The settings that the flags give, with defaults for the rest.

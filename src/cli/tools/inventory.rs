@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use crate::link;
+
 #[derive(Debug, PartialEq, Eq, Serialize)]
 pub struct PortInfo {
     pub device: PathBuf,
@@ -44,17 +46,10 @@ fn describe(root: &Path, tty: &Path, links: &[(PathBuf, PathBuf)]) -> Option<Por
         adapter: (!adapter.is_empty()).then(|| adapter.join(" ")),
         usb_id: of_usb("idVendor").zip(of_usb("idProduct")).map(|(vendor, product)| format!("{vendor}:{product}")),
         serial_number: of_usb("serial"),
-        driver: hardware.ancestors().find_map(driver),
+        driver: link::driver_name(&hardware),
         is_console: attribute(tty, "console").as_deref() == Some("Y"),
         device,
     })
-}
-
-/// Since Linux 6.5, two devices of the serial core stand between a port and the one that has its real driver.
-fn driver(device: &Path) -> Option<String> {
-    let driver = fs::read_link(device.join("driver")).ok()?;
-    let is_serial_core = driver.iter().any(|part| part == "serial-base");
-    Some(driver.file_name()?.to_string_lossy().into_owned()).filter(|_| !is_serial_core)
 }
 
 /// Each link with its target: by the adapter's identity, by its socket, and those of the site's own rules.

@@ -14,7 +14,7 @@ use crate::engine::{
     AttemptEnd, AttemptEnded, Bus, BusSettings, Client, ClientId, Event, Finished, Heard, LinkState, Outcome, Request,
     RequestId,
 };
-use crate::link::{Link, Timer};
+use crate::link::{self, Link, PortFacts, Timer};
 use crate::observe::text::{Count, Millis};
 use crate::protocol::{Address, Unit};
 
@@ -65,11 +65,17 @@ impl LineRequester {
             settings,
         };
         line.reopen().await?;
+        if let Some(link) = &line.link {
+            warn_of(&link.port_facts());
+        }
         Ok(line)
     }
 
     pub fn configure(&mut self, settings: BusSettings) {
         self.settings = self.endpoint.complete(settings);
+        if let Some(delay) = self.link.as_ref().and_then(|link| link.port_facts().board_delay) {
+            self.settings.send_delay = delay;
+        }
         self.bus.reconfigure(Instant::now(), self.settings.clone());
     }
 
@@ -111,6 +117,7 @@ impl LineRequester {
     async fn reopen(&mut self) -> io::Result<()> {
         let link = Link::open(&self.endpoint, self.settings.defaults.line).await.map_err(io::Error::other)?;
         self.link = Some(link);
+        self.configure(self.settings.clone());
         self.bus.handle_link(Instant::now(), LinkState::Up);
         Ok(())
     }
@@ -215,6 +222,17 @@ impl LineRequester {
             )
         };
         format!("did not answer within {}. {advice}", Millis(slave.timeout))
+    }
+}
+
+/// The command goes on: the other program may be idle.
+fn warn_of(port: &PortFacts) {
+    if let Some(warning) = &port.warning {
+        eprintln!("modgate: warning: {warning}.");
+    }
+    let Some(id) = port.id else { return };
+    for users in link::other_users(&[id]).iter().filter(|users| !users.processes.is_empty()) {
+        eprintln!("modgate: warning: the port is also open in {users}. If replies are lost, stop that program.");
     }
 }
 

@@ -7,6 +7,7 @@ mod clients;
 mod evidence;
 mod line;
 mod log;
+mod port;
 mod slaves;
 
 use std::fmt;
@@ -14,10 +15,9 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use self::clients::of_listener;
 use self::evidence::Evidence;
 pub(super) use self::log::FindingLog;
-use super::state::BusState;
+use super::state::{BusState, ListenerState};
 use crate::engine::{AttemptEnd, Event, Heard, Outcome};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +60,13 @@ pub(super) fn of_bus(state: &BusState, now: Instant) -> Vec<Finding> {
         findings.extend(clients::saturated(&bus));
     }
     findings.extend(clients::repeated_broadcasts(&bus));
+    findings.extend(port::settings_refused(&bus));
+    port::account_for_other_users(&bus, &mut findings);
     findings
+}
+
+pub(super) fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
+    port::shared_by_listener(state).into_iter().chain(clients::of_listener(state, now)).collect()
 }
 
 /// Whether this event is worth a review at once, because it may complete a finding. Echoes and noise can come with

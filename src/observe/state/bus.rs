@@ -13,6 +13,7 @@ use crate::config::Listener;
 use crate::engine::{
     AttemptEnd, AttemptEnded, Broadcast, BusSettings, Client, Event, Finished, Heard, Outcome, Source,
 };
+use crate::link::OtherUsers;
 use crate::protocol::{Address, Framing, LineSettings};
 
 #[derive(Clone)]
@@ -21,6 +22,10 @@ pub struct BusState {
     pub settings: Arc<BusSettings>,
     /// What it is open to, or why it is not.
     pub link: Result<String, String>,
+    /// Of its port, at the last search.
+    pub other_users: OtherUsers,
+    /// One for each slave at most.
+    pub refused_lines: Vec<RefusedLine>,
     pub queue_depth: usize,
     /// The addresses that the engine takes to be offline. They stay here when their counts are forgotten.
     pub offline: BTreeSet<Address>,
@@ -42,6 +47,13 @@ pub struct BusState {
     slaves: BTreeMap<Address, Box<SlaveState>>,
 }
 
+/// A slave's own settings, which the port did not take.
+#[derive(Clone)]
+pub struct RefusedLine {
+    pub line: LineSettings,
+    pub reason: String,
+}
+
 /// What the driver of the port counted.
 #[derive(Clone, Copy, Default)]
 pub struct UartErrors {
@@ -56,6 +68,8 @@ impl BusState {
             name,
             settings: Arc::new(BusSettings::new(Framing::Rtu, LineSettings::DEFAULT)),
             link: Err("not opened yet".into()),
+            other_users: OtherUsers::default(),
+            refused_lines: Vec::new(),
             queue_depth: 0,
             offline: BTreeSet::new(),
             line: Tally::default(),
@@ -77,6 +91,7 @@ impl BusState {
             return;
         }
         self.settings = Arc::new(settings.clone());
+        self.refused_lines.clear();
         self.line.forget_recent();
         self.unanswered = Ratio::default();
         for slave in self.slaves.values_mut() {
@@ -85,6 +100,12 @@ impl BusState {
         for address in settings.slaves.keys() {
             self.slaves.entry(*address).or_default();
         }
+    }
+
+    /// Drops what was known of a port that is no longer open.
+    pub fn forget_port(&mut self) {
+        self.other_users = OtherUsers::default();
+        self.refused_lines.clear();
     }
 
     /// Listeners keep their counts by name. `bus_index` is this bus's index in the configuration.

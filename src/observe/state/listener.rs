@@ -10,6 +10,7 @@ use super::counts::RequestCounts;
 use super::hosts::{Host, HostTable};
 use crate::config::{ListenOn, Listener};
 use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
+use crate::link::OtherUsers;
 use crate::protocol::{Unit, pdu};
 
 #[derive(Clone, Default)]
@@ -18,6 +19,8 @@ pub struct ListenerState {
     pub config: Option<Arc<Listener>>,
     /// Only for a serial listener.
     pub port_is_open: bool,
+    /// Of that port, at the last search.
+    pub other_users: OtherUsers,
     pub bound_to: Option<SocketAddr>,
     /// The open connections of each host that has any.
     pub connections: BTreeMap<Host, u64>,

@@ -9,7 +9,7 @@ mod listeners;
 mod slave;
 mod tally;
 
-pub use bus::{BusState, UartErrors};
+pub use bus::{BusState, RefusedLine, UartErrors};
 pub use counts::{ClientCounts, Histogram, LineCounts, Ratio, RequestCounts, SILENCES, SlaveCounts};
 pub use hosts::Host;
 pub use listener::{ListenerState, Unrouted};
