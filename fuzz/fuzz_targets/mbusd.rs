@@ -9,6 +9,10 @@ use modgate_fuzz::assert_printable;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let path = PathBuf::from("mbusd.conf");
+    // The same bytes serve as a command line.
+    if let Err(error) = mbusd::read_with_flags(None, &text::decode(input)) {
+        assert_printable(&error.to_string());
+    }
     match mbusd::parse(&path, &text::decode(input)) {
         Ok(instance) => {
             let converted = convert(&[path], &[instance]).expect("what was read can be converted");

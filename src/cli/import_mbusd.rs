@@ -2,12 +2,15 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::Failure;
 use super::output::print;
 use crate::config::mbusd::{self, Instance, TrxControl};
+use crate::config::parse::LONGEST_DIRECTION_DELAY;
 use crate::config::text::{Printable, shortened};
 use crate::config::{Config, Error};
+use crate::protocol::LineSettings;
 
 /// In characters. A warning may quote a line of any length.
 const LONGEST_WARNING: usize = 400;
@@ -20,22 +23,34 @@ const HEADER: &str = "\
 #   now and then. offline_after = 0 turns that off.
 # - Identical reads that wait together share one transaction. For registers that change when they are read, set
 #   share_reads = false and retries = 0.
+# - A reply must fit its request, where mbusd passes any with a right CRC. A slave that bends the standard may need
+#   lenient = true; `modgate status` says so.
 # - A request that has waited longer than deadline gets exception 06, and is never sent.
 # - At max_connections it closes an unused connection, where mbusd turns the new one away.
 # - It serves metrics on 127.0.0.1:9502. bind = \"off\" under [http] turns that off.
 ";
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:
-  modgate import-mbusd /etc/mbusd/*.conf > modgate.toml")]
+#[command(after_help = "Examples:
+  modgate import-mbusd /etc/mbusd/*.conf > modgate.toml
+  modgate import-mbusd --flags '-p /dev/ttyUSB0 -s 9600 -t' > modgate.toml")]
 pub struct Args {
     /// An mbusd.conf for each port
-    #[arg(required = true, value_name = "FILE")]
+    #[arg(required_unless_present = "flags", value_name = "FILE")]
     files: Vec<PathBuf>,
+    /// The flags on one mbusd's command line, which override its FILE
+    #[arg(long, value_name = "FLAGS", allow_hyphen_values = true)]
+    flags: Option<String>,
 }
 
-pub fn run(Args { files }: &Args) -> Result<(), Failure> {
-    let instances: Vec<_> = files.iter().map(|path| mbusd::read(path)).collect();
+pub fn run(Args { files, flags }: &Args) -> Result<(), Failure> {
+    let instances: Vec<_> = match (flags, &files[..]) {
+        (None, _) => files.iter().map(|path| mbusd::read(path)).collect(),
+        (Some(flags), [] | [_]) => vec![mbusd::read_with_flags(files.first().map(PathBuf::as_path), flags)],
+        (Some(_), _) => return Err(Failure::usage("--flags are those of one mbusd; give one FILE at most")),
+    };
+    let without_file = [PathBuf::from("mbusd")];
+    let files = if files.is_empty() { &without_file[..] } else { files };
     let mistakes: Vec<_> = instances.iter().filter_map(|read| read.as_ref().err()).map(ToString::to_string).collect();
     if !mistakes.is_empty() {
         return Err(Failure::Usage(mistakes.join("\n")));
@@ -118,6 +133,10 @@ fn not_carried_over(instance: &Instance) -> Vec<String> {
     if instance.enable_rs485 && matches!(instance.trx_control, TrxControl::Rts { .. }) {
         notes.push("trx_control is not carried over: with enable_rs485, the kernel switches RTS.".into());
     }
+    let is_switched = instance.trx_control != TrxControl::Adapter && !instance.enable_rs485;
+    if is_switched && delay_before(instance.line) > LONGEST_DIRECTION_DELAY {
+        notes.push("mbusd's delays around switching are carried over only up to modgate's limit of 100 ms.".into());
+    }
     notes
 }
 
@@ -163,15 +182,34 @@ pause = "{pause_ms}ms"
 }
 
 fn direction(instance: &Instance) -> String {
-    let polarity = |inverted| format!("direction_polarity = \"{}\"\n", if inverted { "low" } else { "high" });
-    match instance.trx_control {
-        _ if instance.enable_rs485 => format!(
-            "direction = \"kernel\"\n# mbusd kept the board's own polarity and delays. If RTS is low while sending, \
-             write \"low\".\n{}",
-            polarity(false)
-        ),
-        TrxControl::Adapter => String::new(),
-        TrxControl::Rts { inverted } => format!("direction = \"rts\"\n{}", polarity(inverted)),
-        TrxControl::Sysfs { inverted } => format!("# direction = \"gpiochip0:OFFSET\"\n# {}", polarity(inverted)),
-    }
+    let lines = match instance.trx_control {
+        _ if instance.enable_rs485 => vec![
+            r#"direction = "kernel""#.to_owned(),
+            r#"direction_polarity = "board""#.to_owned(),
+            r#"direction_delay_before = "board""#.to_owned(),
+            r#"direction_delay_after = "board""#.to_owned(),
+        ],
+        TrxControl::Adapter => Vec::new(),
+        TrxControl::Rts { inverted } => switching("rts", inverted, instance.line),
+        TrxControl::Sysfs { inverted } => {
+            switching("gpiochip0:OFFSET", inverted, instance.line).iter().map(|line| format!("# {line}")).collect()
+        }
+    };
+    lines.into_iter().map(|line| line + "\n").collect()
+}
+
+/// mbusd keeps the driver on for one character after the frame.
+fn switching(switch: &str, inverted: bool, line: LineSettings) -> Vec<String> {
+    let micros = |delay: Duration| delay.min(LONGEST_DIRECTION_DELAY).as_micros();
+    vec![
+        format!(r#"direction = "{switch}""#),
+        format!(r#"direction_polarity = "{}""#, if inverted { "low" } else { "high" }),
+        format!(r#"direction_delay_before = "{}us""#, micros(delay_before(line))),
+        format!(r#"direction_delay_after = "{}us""#, micros(line.duration(1))),
+    ]
+}
+
+/// mbusd switches the driver on 35 bits before the frame.
+fn delay_before(line: LineSettings) -> Duration {
+    Duration::from_secs(35) / line.baud.max(1)
 }

@@ -1,5 +1,7 @@
 //! An mbusd.conf, read as mbusd (github.com/3cky/mbusd) reads it.
 
+mod command_line;
+
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -43,20 +45,42 @@ pub enum TrxControl {
     Sysfs { inverted: bool },
 }
 
+#[derive(Default)]
 struct Reader<'a> {
-    name: String,
-    /// Each key's last line number and value.
-    values: BTreeMap<&'a str, (usize, &'a str)>,
+    /// Each key's last value.
+    values: BTreeMap<&'a str, Value>,
     mistakes: Mistakes,
     warnings: Vec<String>,
+}
+
+struct Value {
+    /// A file and a line, or a flag.
+    location: String,
+    text: String,
 }
 
 pub fn read(path: &Path) -> Result<Instance, Error> {
     parse(path, &read_text(path, None)?)
 }
 
+/// An mbusd that runs with these flags after the `-c` of its file, if it has one.
+pub fn read_with_flags(path: Option<&Path>, flags: &str) -> Result<Instance, Error> {
+    let text = path.map(|path| read_text(path, None)).transpose()?;
+    let mut reader = path.zip(text.as_deref()).map_or_else(Reader::default, |(path, text)| Reader::new(path, text));
+    match command_line::assignments(flags) {
+        Ok(assignments) => reader.values.extend(assignments.into_iter().map(|assignment| {
+            (assignment.key, Value { location: format!("--flags -{}", assignment.flag), text: assignment.value })
+        })),
+        Err(message) => reader.mistakes.add("--flags", "", message),
+    }
+    instance(reader, None)
+}
+
 pub fn parse(path: &Path, text: &str) -> Result<Instance, Error> {
-    let mut file = Reader::new(path, text);
+    instance(Reader::new(path, text), command_line::device_of_unit(path))
+}
+
+fn instance(mut file: Reader<'_>, device_of_unit: Option<String>) -> Result<Instance, Error> {
     let address = |text: &str| text.parse().map_err(|_| format!("{text:?} is not an IP address such as 0.0.0.0"));
     let address = file.get("address", address).unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
     let controls = [
@@ -69,7 +93,7 @@ pub fn parse(path: &Path, text: &str) -> Result<Instance, Error> {
     ];
     let format = file.get("mode", mode).unwrap_or(CharFormat { parity: Parity::None, ..CharFormat::RTU });
     let instance = Instance {
-        device: file.device(path),
+        device: file.device(device_of_unit),
         line: LineSettings { baud: file.number("speed", 19200, 50..=4_000_000), format },
         bind: SocketAddr::new(address, file.number("port", 502, 1..=65_535) as u16),
         // mbusd's limit is 128 unless it was built with another.
@@ -91,12 +115,11 @@ pub fn parse(path: &Path, text: &str) -> Result<Instance, Error> {
 
 impl<'a> Reader<'a> {
     fn new(path: &Path, text: &'a str) -> Self {
-        let name = path.display().to_string();
-        let mut file = Self { name, values: BTreeMap::new(), mistakes: Mistakes::default(), warnings: Vec::new() };
+        let mut file = Self::default();
         let mut unknown = 0;
         let lines = text.lines().map(str::trim).zip(1..);
         for (line, number) in lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')) {
-            let location = format!("{}:{number}", file.name);
+            let location = format!("{}:{number}", path.display());
             let Some((key, value)) = line.split_once('=').map(|(key, value)| (key.trim(), value.trim())) else {
                 let shown: String = line.chars().take(80).collect();
                 file.mistakes.add(&location, "", format!("`{shown}` is neither KEY = VALUE nor a comment after #"));
@@ -104,7 +127,7 @@ impl<'a> Reader<'a> {
             };
             match closest(&key.to_lowercase(), KEYS.split(' ')) {
                 Some(known) if known == key => {
-                    file.values.insert(key, (number, value));
+                    file.values.insert(key, Value { location, text: value.into() });
                 }
                 Some(meant) => {
                     file.mistakes.add(&location, key, format!("mbusd has no such key; did you mean {meant}?"))
@@ -127,12 +150,12 @@ impl<'a> Reader<'a> {
     }
 
     fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
-        let (line, text) = self.values.get(key)?;
-        parse(text).map_err(|message| self.mistakes.add(&format!("{}:{line}", self.name), key, message)).ok()
+        let Value { location, text } = self.values.get(key)?;
+        parse(text).map_err(|message| self.mistakes.add(location, key, message)).ok()
     }
 
     fn text(&self, key: &str) -> Option<String> {
-        self.values.get(key).map(|(_, text)| (*text).to_owned()).filter(|text| !text.is_empty())
+        self.values.get(key).map(|value| value.text.clone()).filter(|text| !text.is_empty())
     }
 
     fn number(&mut self, key: &str, default: u32, range: RangeInclusive<u32>) -> u32 {
@@ -159,18 +182,23 @@ impl<'a> Reader<'a> {
         matches!(word.as_str(), "y" | "yes")
     }
 
-    /// mbusd's systemd unit runs mbusd-ttyUSB0.conf on /dev/ttyUSB0, whatever the file says.
-    fn device(&mut self, path: &Path) -> String {
-        let instance = path.file_stem().and_then(|stem| stem.to_str()?.strip_prefix("mbusd-"));
-        let of_unit = instance.filter(|name| name.starts_with("tty")).map(|name| format!("/dev/{name}"));
+    /// mbusd's systemd unit runs mbusd-serial0.conf on /dev/serial0, whatever the file says.
+    fn device(&mut self, of_unit: Option<String>) -> String {
         let stated = self.get("device", |text| match text.is_empty() || text.contains(['#', '"', '\'', '\u{fffd}']) {
             true => Err(format!("{text:?} is not a path such as /dev/ttyUSB0, in UTF-8 with no quotes or comment")),
             false => super::parse::device(text).map(|_| text.to_owned()),
         });
-        if let Some(device) = of_unit.as_ref().filter(|device| Some(*device) != stated.as_ref()) {
-            self.warnings.push(format!("Check device: mbusd's systemd unit runs a file of this name on {device}."));
+        let Some(device) = of_unit.filter(|device| super::parse::device(device).is_ok()) else {
+            return stated.unwrap_or_else(|| "/dev/ttyS0".into());
+        };
+        if stated.as_ref() != Some(&device) {
+            self.warnings.push(format!(
+                "Check device: mbusd's systemd unit runs a file of this name on {device}, so that is carried over. \
+                 Without that unit, mbusd uses {}.",
+                stated.as_deref().unwrap_or("/dev/ttyS0")
+            ));
         }
-        stated.or(of_unit).unwrap_or_else(|| "/dev/ttyS0".into())
+        device
     }
 }
 

@@ -1,18 +1,23 @@
 //! `modgate import-mbusd`.
 
-use modgate::config::{Config, Direction, Endpoint, Switch};
+use modgate::config::{Config, Direction, Endpoint, Setting, Switch};
 use modgate::protocol::Unit;
 
 use crate::{Output, modgate, ms, valid};
 
 fn import(files: &[(&str, &str)]) -> Output {
+    import_with(&[], files)
+}
+
+fn import_with(flags: &[&str], files: &[(&str, &str)]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     for (name, text) in files {
         let path = folder.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(path, text).unwrap();
     }
-    let arguments: Vec<_> = ["import-mbusd"].into_iter().chain(files.iter().map(|(name, _)| *name)).collect();
+    let arguments: Vec<_> =
+        ["import-mbusd"].iter().chain(flags).copied().chain(files.iter().map(|(name, _)| *name)).collect();
     modgate(folder.path(), &arguments, &[])
 }
 
@@ -44,7 +49,8 @@ fn every_key_is_carried_over_and_the_last_of_two_wins() {
     let expected = "log.level = 'warn'\n[listener.main]\nbind = '[::1]:1502'\nallow = ['0.0.0.0/0', '::/0']\n\
                     max_connections = 8\ndeadline = '10s'\nbroadcast = 'reply'\n[bus.main]\ndevice = '/dev/ttyAMA0'\n\
                     baud = 9600\nformat = '8E2'\nunits = '1-255'\nretries = 2\npause = '10ms'\ntimeout = '3s'\n\
-                    direction = 'rts'\ndirection_polarity = 'low'";
+                    direction = 'rts'\ndirection_polarity = 'low'\ndirection_delay_before = '3645us'\n\
+                    direction_delay_after = '1250us'";
     assert_eq!(imported(conf), valid(expected));
 }
 
@@ -122,4 +128,75 @@ fn warnings_are_bounded_in_number_and_length() {
     assert_eq!((ran.status, ran.stderr.lines().count()), (0, 21), "{}", ran.stderr);
     assert!(ran.stderr.contains("In all, 1000 lines"), "{}", ran.stderr);
     assert!(ran.stderr.lines().chain(ran.stdout.lines()).all(|line| line.len() < 500));
+}
+
+#[test]
+fn the_kernels_settings_are_left_to_the_board() {
+    let (inverted, delay_before, delay_after) = (Setting::Board, Setting::Board, Setting::Board);
+    let expected = Direction { switch: Switch::Kernel, inverted, delay_before, delay_after };
+    assert_eq!(port(imported("enable_rs485 = yes")).direction, expected);
+}
+
+#[test]
+fn a_delay_beyond_the_limit_is_cut_and_pointed_out() {
+    let ran = import(&[("mbusd.conf", "speed = 300\ntrx_control = rts")]);
+    assert_eq!(port(valid(&ran.stdout)).direction.delay_before, Setting::Given(ms(100)));
+    assert!(ran.stderr.contains("limit of 100 ms") && ran.stdout.contains("lenient = true"), "{}", ran.stderr);
+}
+
+#[test]
+fn the_name_of_a_units_file_gives_the_device() {
+    for (name, device, is_pointed_out) in [
+        ("mbusd-serial0.conf", "/dev/serial0", true),
+        ("mbusd-ttyUSB0.conf", "/dev/ttyUSB0", true),
+        (r"mbusd-serial-by\x2did-usb\x2dFTDI.conf", "/dev/serial/by-id/usb-FTDI", true),
+        ("mbusd-ttyS3.conf", "/dev/ttyS3", false),
+        ("mbusd-serial0.bak", "/dev/ttyS3", false),
+        ("mbusd-.conf", "/dev/ttyS3", false),
+    ] {
+        let ran = import(&[(name, "device = /dev/ttyS3")]);
+        assert_eq!(port(valid(&ran.stdout)).device.to_str(), Some(device));
+        assert_eq!(ran.stderr.contains("Without that unit, mbusd uses /dev/ttyS3"), is_pointed_out, "{name}");
+    }
+}
+
+#[test]
+fn each_flag_does_what_its_key_does() {
+    for (flags, conf) in [
+        ("-d -p ttyUSB1 -s 09600 -m 8e1 -A ::1", "device = /dev/ttyUSB1\nspeed = 9600\nmode = 8e1\naddress = ::1"),
+        (
+            "-P1502 -C 4 -N 0 -R 7 -W 80 -T 9",
+            "port = 1502\nmaxconn = 4\nretries = 0\npause = 7\nwait = 80\ntimeout = 9",
+        ),
+        ("-dbtv1 -L -", "replyonbroadcast = y\ntrx_control = rts\nloglevel = 1"),
+        ("-t -r", "trx_control = rts_0"),
+        ("-S", "enable_rs485 = y"),
+        ("-y /a", "trx_control = sysfs_1\ntrx_sysfile = /a"),
+        ("-Y /a", "trx_control = sysfs_0\ntrx_sysfile = /a"),
+    ] {
+        let of_file = import(&[("mbusd", conf)]);
+        assert_eq!((of_file.status, import_with(&["--flags", flags], &[]).stdout), (0, of_file.stdout), "{flags}");
+    }
+}
+
+#[test]
+fn flags_override_the_file_and_take_the_place_of_the_unit() {
+    let ran = import_with(&["--flags", "-s 4800"], &[("mbusd-boiler.conf", "device = /dev/a\nspeed = 9600")]);
+    assert!(ran.stdout.contains("device = \"/dev/a\"\nbaud = 4800\n"), "{}{}", ran.stdout, ran.stderr);
+}
+
+#[test]
+fn a_wrong_flag_gives_no_result() {
+    for (flags, words) in [
+        ("-s fast", "--flags -s: speed: \"fast\" is not"),
+        ("-p", "-p needs a value"),
+        ("-x", "no flag -x"),
+        ("-c a.conf", "as FILE"),
+        ("mbusd -d", "\"mbusd\" is not a flag"),
+    ] {
+        let ran = import_with(&["--flags", flags], &[]);
+        assert_eq!((ran.status, ran.stdout.as_str()), (2, ""), "{flags}");
+        assert!(ran.stderr.contains(words), "{}", ran.stderr);
+    }
+    assert_eq!(import_with(&["--flags", "-d"], &[("a.conf", ""), ("b.conf", "")]).status, 2);
 }
