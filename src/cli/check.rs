@@ -46,8 +46,10 @@ fn describe_bus(Bus { name, endpoint, settings }: &Bus, is_reached: bool) -> Str
     };
     let defaults = &settings.defaults;
     let line = if settings.framing == Framing::Mbap { String::new() } else { format!(" at {}", defaults.line) };
+    let delay = settings.connect_delay;
+    let connect_delay = if delay.is_zero() { String::new() } else { format!(", connect_delay {}", Millis(delay)) };
     format!(
-        "bus {name}: {endpoint}{line}, framing {}, timeout {}, retries {}{}",
+        "bus {name}: {endpoint}{line}, framing {}, timeout {}, retries {}{connect_delay}{}",
         settings.framing.keyword(),
         Millis(defaults.timeout),
         defaults.retries,

@@ -26,6 +26,10 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
     let mut settings = BusSettings::new(framing, endpoint::line(table, framing, None));
     settings.echo = endpoint::echo(table);
     settings.turnaround = table.get("turnaround", duration(Duration::ZERO..=MINUTE)).unwrap_or(settings.turnaround);
+    if is_serial || matches!(endpoint, Some(Endpoint::Udp { .. })) {
+        table.forbid(&["connect_delay"], "only a bus that connects over TCP has connections");
+    }
+    settings.connect_delay = table.get("connect_delay", duration(Duration::ZERO..=MINUTE)).unwrap_or_default();
     let can_be_strict = is_serial && framing == Framing::Rtu;
     settings.defaults = SlaveSettings {
         quirks: quirks(table, table, framing).unwrap_or_default(),

@@ -75,7 +75,12 @@ impl Section {
                 LINE,
             ],
             Self::Rule => &["clients roles units functions addresses"],
-            Self::Bus => &["connect units unit_offset turnaround max_in_flight slave", ENDPOINT, LINE, SLAVE_SETTINGS],
+            Self::Bus => &[
+                "connect connect_delay units unit_offset turnaround max_in_flight slave",
+                ENDPOINT,
+                LINE,
+                SLAVE_SETTINGS,
+            ],
             Self::Slave => &["name unit", LINE, SLAVE_SETTINGS],
             Self::Tls => &["certificate key ca server_name"],
         };

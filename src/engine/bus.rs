@@ -29,6 +29,8 @@ pub struct Bus {
     events: VecDeque<Event>,
     /// The scheduler's last word that nothing can go before then. It stands until [`Bus::reconsider`].
     held_until: Option<Instant>,
+    /// The link is open, and not to be used before then.
+    link_usable_at: Option<Instant>,
 }
 
 impl Bus {
@@ -46,6 +48,7 @@ impl Bus {
             wedge: WedgeDetector::default(),
             events: VecDeque::new(),
             held_until: None,
+            link_usable_at: None,
         }
     }
 
@@ -107,6 +110,11 @@ impl Bus {
             self.schedule(now, Scheduler::handle_link_lost);
         }
         self.reconsider();
+    }
+
+    /// Requests wait until then, within their deadlines.
+    pub fn set_link_usable_at(&mut self, time: Option<Instant>) {
+        self.link_usable_at = time;
     }
 
     /// Lets the attempt on the wire end, and refuses everything else with 06.
@@ -254,6 +262,7 @@ impl Bus {
             return None;
         }
         let ready = self.master.ready_at()?;
+        let ready = self.link_usable_at.map_or(ready, |usable| usable.max(ready));
         Some(self.held_until.map_or(ready, |held| held.max(ready)))
     }
 

@@ -10,6 +10,8 @@ use crate::protocol::{Address, Framing, LineSettings};
 pub struct BusSettings {
     pub framing: Framing,
     pub turnaround: Duration,
+    /// Silence after each new connection.
+    pub connect_delay: Duration,
     pub echo: Echo,
     pub attachment: Attachment,
     /// From handing a frame to the link until its first byte is on the wire.
@@ -91,6 +93,7 @@ impl BusSettings {
         Self {
             framing,
             turnaround: Duration::from_millis(100),
+            connect_delay: Duration::ZERO,
             echo: Echo::Auto,
             attachment: Attachment::Port,
             send_delay: Duration::ZERO,

@@ -197,6 +197,7 @@ impl Surroundings<'_> {
                 Sending::Broken(state) => bus.handle_link(self.now(), state),
             }
         }
+        self.note_demand(bus);
         if let Some(state) = self.link.keep_open(&mut self.owner) {
             if let Some(send_delay) = self.link.board_delay().filter(|delay| *delay != bus.settings().send_delay) {
                 bus.reconfigure(self.now(), BusSettings { send_delay, ..bus.settings().clone() });
@@ -204,12 +205,23 @@ impl Surroundings<'_> {
             bus.handle_link(self.now(), state);
             *self.delivery = DeliveryCheck::None;
         }
+        self.hold_for_link(bus);
         let has_more = engine::step(bus, self);
+        self.note_demand(bus);
         if *self.delivery == DeliveryCheck::AfterBroadcast {
             let leaves = bus.next_wake().unwrap_or(self.now()).max(self.now());
             *self.delivery = DeliveryCheck::At(leaves + self.timeout(bus));
         }
         has_more
+    }
+
+    fn note_demand(&mut self, bus: &Bus) {
+        let now = self.now();
+        self.link.policy().set_demand(now, bus.queue_depth() > 0 || bus.is_mid_transaction());
+    }
+
+    fn hold_for_link(&mut self, bus: &mut Bus) {
+        bus.set_link_usable_at(self.link.policy().usable_at(bus.settings().connect_delay));
     }
 
     fn timeout(&self, bus: &Bus) -> Duration {
@@ -249,9 +261,17 @@ impl BusIo for Surroundings<'_> {
             Event::Heard { what: Heard::Reply { .. } | Heard::Echo, .. } => {}
             Event::Heard { raw, .. } => self.outcome.stray_bytes += raw.len(),
             Event::Sent(sent) if sent.is_broadcast => *self.delivery = DeliveryCheck::AfterBroadcast,
-            Event::Sent(_) => *self.delivery = DeliveryCheck::None,
-            Event::AttemptEnded(ended) if matches!(ended.end, AttemptEnd::Answered { .. }) => self.link.note_answer(),
-            Event::AttemptEnded(_) => *self.delivery = DeliveryCheck::At(now),
+            Event::Sent(_) => {
+                *self.delivery = DeliveryCheck::None;
+                self.link.policy().handle_attempt();
+            }
+            Event::AttemptEnded(ended) => {
+                let was_answered = matches!(ended.end, AttemptEnd::Answered { .. });
+                self.link.policy().handle_attempt_end(now, was_answered);
+                if !was_answered {
+                    *self.delivery = DeliveryCheck::At(now);
+                }
+            }
             _ => {}
         }
     }
@@ -274,6 +294,10 @@ impl BusIo for Surroundings<'_> {
             let state = self.link.give_up(&mut self.owner, Loss::Stuck, why.into());
             bus.handle_link(now, state);
         }
+        if let Some(state) = self.link.renew_if_spent(self.owner.io) {
+            bus.handle_link(now, state);
+        }
+        self.hold_for_link(bus);
     }
 }
 

@@ -154,8 +154,17 @@ impl ManagedLink {
         self.policy.is_open() && io.has_unsent(self.id)
     }
 
-    pub fn note_answer(&mut self) {
-        self.policy.handle_answer();
+    pub fn policy(&mut self) -> &mut LinkPolicy {
+        &mut self.policy
+    }
+
+    /// Replaces a connection that its device would close on the next request. That is no news.
+    pub fn renew_if_spent(&mut self, io: &mut dyn Io) -> Option<LinkState> {
+        self.policy.is_spent().then(|| {
+            io.close_link(self.id);
+            self.policy.handle_loss(io.now(), Loss::Stuck);
+            LinkState::Opening
+        })
     }
 
     /// An unchanged endpoint stays open.
@@ -187,6 +196,10 @@ impl ManagedLink {
                 owner.report(LinkReport::Reopening(&why));
                 LinkState::Opening
             }
+            Recovery::OnDemand => {
+                owner.report(LinkReport::Closed(&why));
+                LinkState::Opening
+            }
             Recovery::Retry => self.fail(owner, why),
         }
     }
@@ -214,7 +227,7 @@ impl ManagedLink {
     fn broke(&mut self, owner: &mut impl LinkIo, error: &str) -> LinkState {
         let name = self.status.clone().and_then(Result::ok).unwrap_or_default();
         let why = match self.policy.kind() {
-            LinkKind::Socket => format!("lost the connection to {name}: {error}"),
+            LinkKind::Connection | LinkKind::Datagram => format!("lost the connection to {name}: {error}"),
             LinkKind::Port => format!("lost {name}: {error}. Check that the adapter is plugged in"),
         };
         self.give_up(owner, Loss::Broken, why)
@@ -237,5 +250,9 @@ impl ManagedLink {
 }
 
 fn kind(endpoint: &Endpoint) -> LinkKind {
-    if matches!(endpoint, Endpoint::Serial(_)) { LinkKind::Port } else { LinkKind::Socket }
+    match endpoint {
+        Endpoint::Serial(_) => LinkKind::Port,
+        Endpoint::Tcp { .. } => LinkKind::Connection,
+        Endpoint::Udp { .. } => LinkKind::Datagram,
+    }
 }

@@ -68,6 +68,8 @@ pub enum LinkReport<'a> {
     LineRefused(LineSettings, &'a str),
     /// It was given up for this reason, and is opened again at once.
     Reopening(&'a str),
+    /// It was given up for this reason, and the next request opens it again.
+    Closed(&'a str),
     /// It has failed for this reason, and is tried again later.
     Retrying(&'a str, LinkKind),
 }

@@ -129,9 +129,12 @@ fn log_link(owner: &Span, report: &LinkReport<'_>) {
         LinkReport::Reopening(why) => {
             log::repeated(Level::INFO, (), format_args!("{why}; opening it again"));
         }
+        LinkReport::Closed(why) => {
+            log::repeated(Level::INFO, (), format_args!("{why}; the next request opens it again"));
+        }
         LinkReport::Retrying(reason, kind) => {
             let plan = match kind {
-                LinkKind::Socket => "Retrying, at intervals of up to 5 s",
+                LinkKind::Connection | LinkKind::Datagram => "Retrying, at intervals of up to 5 s",
                 LinkKind::Port => "Retrying twice a second",
             };
             log::repeated(Level::ERROR, reason, format_args!("{reason}. {plan}."));

@@ -199,3 +199,10 @@ fn max_in_flight_needs_a_device_whose_ids_can_be_trusted() {
     assert_rejects(&remote("quirks = ['any-transaction-id']"), "set it to 1, or remove the quirks");
     assert_rejects(&remote("[bus.a.slave.7]\nquirks = ['any-address']"), "set it to 1, or remove the quirks");
 }
+
+#[test]
+fn connect_delay_needs_a_tcp_connection() {
+    for link in ["device = '/dev/a'", "connect = 'plc:502'\ntransport = 'udp'"] {
+        assert_rejects(&format!("{LISTENER}[bus.a]\n{link}\nconnect_delay = '1s'"), "connects over TCP");
+    }
+}

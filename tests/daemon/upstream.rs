@@ -190,15 +190,23 @@ fn a_device_that_is_down_gives_0a_without_spinning_until_it_listens() {
 }
 
 #[test]
-fn a_device_that_closes_each_connection_is_not_hammered() {
+fn a_device_that_closes_on_each_request_is_not_hammered() {
     let (server, connect) = tcp_server();
-    let _gateway = gateway_to(&[&connect]);
-    drop(Line::accept(&server, Framing::Mbap));
-    let began = Instant::now();
-    for _ in 0..3 {
-        drop(Line::accept(&server, Framing::Mbap));
+    let gateway = gateway_to(&[&connect, "retries = 20"]);
+    let mut line = Line::accept(&server, Framing::Mbap);
+    let mut client = gateway.client();
+    let sent = client.send(1, &read(0));
+    for _ in 0..2 {
+        line.expect(1, &sent.pdu);
+        drop(line);
+        line = Line::accept(&server, Framing::Mbap);
     }
-    assert!(began.elapsed() >= Duration::from_millis(200), "three connections in {:?}", began.elapsed());
+    line.expect(1, &sent.pdu);
+    let began = Instant::now();
+    drop(line);
+    client.expect_exception(&sent, NO_RESPONSE);
+    Line::accept(&server, Framing::Mbap);
+    assert!(began.elapsed() >= Duration::from_millis(100), "connected again after {:?}", began.elapsed());
 }
 
 #[test]

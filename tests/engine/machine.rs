@@ -104,7 +104,9 @@ impl Io for Machine {
             Report::Bus(_, BusReport::Event(event)) => Some(Effect::Event(event.clone())),
             Report::Bus(_, BusReport::Link(LinkReport::Up(_))) => Some(Effect::Link(LinkState::Up)),
             Report::Bus(_, BusReport::Link(LinkReport::Down(_))) => Some(Effect::Link(LinkState::Down)),
-            Report::Bus(_, BusReport::Link(LinkReport::Reopening(_))) => Some(Effect::Link(LinkState::Opening)),
+            Report::Bus(_, BusReport::Link(LinkReport::Reopening(_) | LinkReport::Closed(_))) => {
+                Some(Effect::Link(LinkState::Opening))
+            }
             Report::Listener(_, _, ListenerReport::Refused { finished, .. }) => {
                 Some(Effect::Event(Event::Finished(finished.clone())))
             }

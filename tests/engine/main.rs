@@ -16,6 +16,7 @@ mod support {
 mod answer_within;
 mod broadcasts;
 mod cache;
+mod connections;
 mod converters;
 mod doubt;
 mod echo;

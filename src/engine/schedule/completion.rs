@@ -54,8 +54,9 @@ impl Scheduler {
         if transaction.is_on_wire() {
             return false;
         }
+        let waits_for_link = self.link == LinkState::Opening && matches!(transaction.kind(), Kind::Read(_));
         !transaction.may_retry(context.first_byte())
-            || self.link != LinkState::Up
+            || (self.link != LinkState::Up && !waits_for_link)
             || self.is_stopping
             || context.wire.missing().is_contested(context.now, transaction.address(), transaction.pdu())
     }

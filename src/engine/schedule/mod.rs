@@ -165,9 +165,9 @@ impl Scheduler {
 
     /// Called once the attempts that the link cut off have ended.
     pub fn handle_link_lost(&mut self, context: &mut Context<'_>) {
-        debug_assert!(!self.is_mid_transaction(), "a transaction outlived its link");
-        self.cache.clear();
+        debug_assert!(!self.transactions.iter().any(Transaction::is_on_wire), "an attempt outlived its link");
         if self.link == LinkState::Down {
+            self.cache.clear();
             self.refuse_at(context, Outcome::NoPath, self.queue.positions_where(|_| true));
         }
     }

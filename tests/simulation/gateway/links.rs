@@ -49,6 +49,9 @@ pub struct Link {
     pub holder: Option<LinkId>,
     /// How often it has been opened.
     pub openings: u64,
+    pub opened_at: Nanos,
+    /// When the device will close the present connection.
+    pub closes_at: Option<Nanos>,
     pub is_broken: bool,
     /// It cannot be opened before this.
     pub returns_at: Nanos,
@@ -71,6 +74,8 @@ impl Link {
             line,
             holder: None,
             openings: 0,
+            opened_at: 0,
+            closes_at: None,
             is_broken: false,
             returns_at: 0,
             input: VecDeque::new(),

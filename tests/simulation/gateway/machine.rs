@@ -223,6 +223,7 @@ impl Io for Machine {
         if link.holder.is_none() && link.returns_at <= now {
             (link.holder, link.is_broken) = (Some(id), false);
             link.openings += 1;
+            (link.opened_at, link.closes_at) = (now, None);
             return Some(Ok(format!("{place:?}")));
         }
         if link.holder.is_some() {

@@ -32,7 +32,7 @@ use crate::variable;
 
 /// CI's share of transactions, which is enough for each kind of event to happen.
 const QUICK_SHARE: u64 = 20_000;
-const EVENTS: [&str; 19] = [
+const EVENTS: [&str; 20] = [
     "answers: 01",
     "answers: 06",
     "answers: 0A",
@@ -46,6 +46,7 @@ const EVENTS: [&str; 19] = [
     "clients: repeats",
     "clients: resets",
     "clients: split requests",
+    "closes after a reply",
     "echo probes",
     "links lost",
     "pauses",

@@ -54,6 +54,9 @@ pub struct Device {
     pub cache: Nanos,
     /// Of a hundred requests, how many meet a fault. With 0 the device is sound: nothing ever goes wrong with it.
     pub fault_rate: u8,
+    /// How long after each reply it closes the connection.
+    pub closes_after: Option<Nanos>,
+    pub connect_delay: Nanos,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,12 +137,20 @@ impl Device {
         if transport == Transport::Port && one_in(random, 4) {
             line.switch = Switch::Rts(pick(random, &[0, 20 * MS]));
         }
-        Self {
+        let mut device = Self {
+            closes_after: None,
+            connect_delay: 0,
             line,
             timeout: pick(random, &[200, 300, 500]) * MS,
             cache: pick(random, &[0, 0, 400 * MS]),
             fault_rate: if is_calm { 0 } else { pick(random, &[0, 2, 5, 15]) },
+        };
+        if transport == Transport::Tcp && !device.is_sound() {
+            device.closes_after =
+                (device.line.has_ids() && one_in(random, 2)).then(|| pick(random, &[1, 5 * MS, 150 * MS]));
+            device.connect_delay = pick(random, &[0, 0, 80 * MS]);
         }
+        device
     }
 
     pub fn is_sound(&self) -> bool {
@@ -209,6 +220,8 @@ impl Plant {
     pub fn longest_wait(&self, entrance: usize) -> Nanos {
         // The last attempt begins by the deadline. It waits for silence, for its reply and for a doubt to end.
         let last_attempt = 3 * self.longest(|device| device.timeout + device.exchange());
+        // A read that is cut off waits for a new connection.
+        let last_attempt = last_attempt + self.longest(|device| device.connect_delay);
         // A doubt lasts while a slave works off what it has queued, which is one request for each timeout of its stall.
         let backlog = |device: &Device| if device.is_sound() { 0 } else { LONGEST_STALL * device.backlog_pace() };
         self.entrances[entrance].deadline + last_attempt + self.longest(backlog)

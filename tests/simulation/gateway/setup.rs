@@ -164,6 +164,9 @@ fn bus_toml(plant: &Plant, bus: &Bus) -> String {
     text += &line_toml(&device.line, Place::Device(bus.device), bus.by_symlink);
     text += &duration("timeout", device.timeout);
     writeln!(text, "retries = {}\nprobe_interval = '1s'", bus.retries).unwrap();
+    if device.connect_delay > 0 {
+        text += &duration("connect_delay", device.connect_delay);
+    }
     if device.cache > 0 {
         text += &duration("cache", device.cache);
     }

@@ -101,7 +101,11 @@ impl<'a> World<'a> {
         let timer = self.process.as_ref().and_then(|process| process.next_wake(&self.machine));
         let process = self.resumes.or(timer.map(|timer| timer + self.random.u64(..LATENESS)));
         let links = (0..).map(|device| &self.machine.links[&Place::Device(device)]);
-        let devices = self.devices.iter().zip(links).filter_map(|(slaves, link)| slaves.next_wake(link));
+        let devices = self
+            .devices
+            .iter()
+            .zip(links)
+            .flat_map(|(slaves, link)| slaves.next_wake(link).into_iter().chain(link.closes_at));
         let clients = self.clients.iter().map(|client| client.wake);
         let others = [process, self.machine.next_wake(), self.next_mishap].into_iter().flatten();
         others.chain(devices).chain(clients).fold(self.machine.now + SECOND, Nanos::min)
@@ -113,6 +117,12 @@ impl<'a> World<'a> {
         if let Some(reply) = self.devices[device].take_reply(now, link) {
             let ends = link.speak(now, &reply.frame.encode(link.line.framing));
             self.oracle.replied(now, &reply, ends);
+            link.closes_at = link.closes_at.or(self.plant.devices[device].closes_after.map(|lag| ends + lag));
+        }
+        if link.closes_at.take_if(|at| *at <= now).is_some() {
+            self.oracle.note(now, "closes after a reply");
+            let returns_at = link.returns_at;
+            self.machine.break_link(Place::Device(device), returns_at);
         }
     }
 
@@ -171,6 +181,9 @@ impl<'a> World<'a> {
         // A new process, or a new bus, can know nothing of a stall that began before it.
         let may_stall = self.stopping_since.is_none() && self.oracle.timeline.current().has_device(device);
         let link = self.machine.link(Place::Device(device));
+        if now < link.opened_at + self.plant.devices[device].connect_delay {
+            self.oracle.breach(now, Kind::SentTooSoon, format!("{frame:02x?} to device {device}"));
+        }
         let fault = self.devices[device].hear(link, &Heard { run, frame, at, may_stall });
         if let Some(fault) = fault {
             self.oracle.note(now, &format!("fault: {fault:?}"));

@@ -29,6 +29,8 @@ pub enum Kind {
     SentAfterDeadline,
     SentAfterGivingUp,
     SentOutOfOrder,
+    /// Within `connect_delay`.
+    SentTooSoon,
     /// An exception that means "not sent" was given for a request that was.
     SentAndRefused,
     /// A request went where its unit does not lead, or where the rules forbid.
