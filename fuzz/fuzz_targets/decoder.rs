@@ -88,7 +88,10 @@ fn check(framing: Framing, owner: &Owner, item: &Decoded) {
             let mut written = framing.encode(frame.transaction, frame.address, &frame.pdu);
             if framing == Framing::Mbap && written != *raw {
                 // Only the header's length may be wrong, in an awaited reply that is whole by its function's rule.
-                assert!(owner.flags.searches_for_replies && owner.awaited(Address(frame.address), frame.function()).is_some());
+                assert!(
+                    owner.flags.searches_for_replies
+                        && owner.awaited(Address(frame.address), frame.function()).is_some()
+                );
                 assert!(owner.flags.wrong_length || pdu::exception_code(&frame.pdu).is_some());
                 assert!(!pdu::size::is_truncated(&frame.pdu));
                 written[4..6].copy_from_slice(&raw[4..6]);
