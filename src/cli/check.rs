@@ -13,6 +13,7 @@ use crate::link;
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
 use crate::protocol::Unit;
+use crate::protocol::function::code::{READ_EXCEPTION_STATUS, REPORT_SERVER_ID};
 
 pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
@@ -20,6 +21,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     let reached: BTreeSet<_> = config.listeners.iter().flat_map(|listener| reached_buses(&listener.routes)).collect();
     for (index, bus) in config.buses.iter().enumerate() {
         lines.push(describe_bus(bus, reached.contains(&index)));
+        lines.extend(describe_wait(&bus.settings));
         lines.extend(describe_quirks(&bus.settings));
     }
     for listener in &config.listeners {
@@ -55,6 +57,16 @@ fn describe_bus(Bus { name, endpoint, settings }: &Bus, is_reached: bool) -> Str
         defaults.retries,
         if is_reached { "" } else { "; no listener reaches it" },
     )
+}
+
+/// How long an unanswered attempt takes on a serial line, from the shortest reply to the longest.
+fn describe_wait(BusSettings { framing, defaults, .. }: &BusSettings) -> Option<String> {
+    let wait = |request: &[u8]| Millis(defaults.timeout + defaults.reply_time(*framing, request));
+    let (shortest, longest) = (wait(&[READ_EXCEPTION_STATUS]), wait(&[REPORT_SERVER_ID]));
+    let window = Millis(defaults.late_window);
+    (*framing != Framing::Mbap).then(|| {
+        format!("  an attempt waits {shortest} to {longest}, by its reply's length; then late_window {window}")
+    })
 }
 
 /// The bus's quirks, and those of each slave that has others.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::quirks::Quirks;
-use crate::protocol::{Address, Framing, LineSettings};
+use crate::protocol::{Address, Framing, LineSettings, pdu, size};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BusSettings {
@@ -114,8 +114,18 @@ impl BusSettings {
     }
 }
 
+impl SlaveSettings {
+    /// The wire time of the reply to this request, or of the longest frame where its length is not known. Some UARTs
+    /// hand over nothing of a frame until it has ended.
+    pub fn reply_time(&self, framing: Framing, request: &[u8]) -> Duration {
+        let implied = size::implied_by(request).filter(|_| !self.lenient);
+        self.line.duration(framing.frame_size(implied.unwrap_or(pdu::LONGEST_REPLY).min(pdu::LONGEST_REPLY)))
+    }
+}
+
 impl CharTimeout {
-    /// The longest time between the arrival of two characters of one frame.
+    /// The longest time between the arrival of two characters of one frame. A master adds to the default the wire time
+    /// of the bytes that it still awaits.
     pub fn on(self, framing: Framing, line: LineSettings) -> Duration {
         match (self, framing) {
             (Self::Fixed(gap), _) => gap,

@@ -46,6 +46,20 @@ pub struct Awaited<'a> {
     pub lenient: bool,
 }
 
+impl Awaited<'_> {
+    /// The size of the reply that begins with `start`, if the request or those bytes tell it.
+    fn reply_size(self, start: &[u8]) -> Option<usize> {
+        let is_exception = start.first().is_some_and(|code| code & pdu::EXCEPTION_FLAG != 0);
+        let implied = size::implied_by(self.request).filter(|_| !is_exception && !self.lenient);
+        let claimed = match size::of_reply(start) {
+            Size::Exact(2) if self.lenient && pdu::is_read(start) => Some(pdu::LONGEST_REPLY),
+            Size::Exact(size) => Some(size),
+            Size::NeedMore | Size::Open => None,
+        };
+        implied.or(claimed).map(|size| size.min(pdu::LONGEST_REPLY))
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Sent<'a> {
     pub raw: &'a [u8],
@@ -162,6 +176,20 @@ impl FrameDecoder {
     /// Whether somebody may be in the middle of a frame. A driver that lets go of an unbiased line leaves 00 or FF.
     pub fn is_mid_frame(&self) -> bool {
         self.buffer.iter().any(|byte| !matches!(byte, 0x00 | 0xFF))
+    }
+
+    /// How many bytes the echo or an awaited reply still lacks, if one has begun in what is held.
+    pub fn bytes_awaited(&self, context: &impl Context) -> usize {
+        if self.buffer.is_empty() {
+            return 0;
+        }
+        let echo = context.sent().and_then(|sent| sent.raw.strip_prefix(&self.buffer[..])).map_or(0, <[u8]>::len);
+        let reply = match self.framing {
+            Framing::Mbap => None,
+            Framing::Rtu => (0..self.buffer.len()).find_map(|start| rtu::bytes_awaited(&self.buffer[start..], context)),
+            Framing::Ascii => ascii::bytes_awaited(&self.buffer, context),
+        };
+        echo.max(reply.unwrap_or(0))
     }
 
     /// Whether a reply of this address and function may begin in the first `within` bytes held.

@@ -9,7 +9,7 @@ use super::pacer::{Pacer, Transmission};
 use super::plant::Plant;
 use crate::protocol::{Decoded, FrameDecoder, Framing, LineSettings, Requests, Side};
 
-/// A paced line hands bytes over as a 16550 does, at its receive trigger level.
+/// Unless it is told otherwise, a paced line hands bytes over as a 16550 does, at its receive trigger level.
 const CHUNK_SIZE: usize = 8;
 /// With this many replies waiting, or this much still to receive, the master's further bytes are left unread.
 const MAX_PENDING_REPLIES: usize = 64;
@@ -22,6 +22,8 @@ pub struct Options {
     /// On a pseudo-terminal, the master hears its own bytes. Elsewhere, we hear ours, and skip them.
     pub echo: bool,
     pub wrong_speed: WrongSpeed,
+    /// How many bytes a pseudo-terminal hands over at a time, or fewer at the end of a frame.
+    pub batch: usize,
 }
 
 /// What a master gets when it has set the pseudo-terminal to a speed other than the line's.
@@ -34,8 +36,8 @@ pub enum WrongSpeed {
 
 impl Options {
     /// A line with no fault of its own.
-    pub fn new(framing: Framing, line: LineSettings) -> Self {
-        Self { framing, line, echo: false, wrong_speed: WrongSpeed::Answers }
+    pub const fn new(framing: Framing, line: LineSettings) -> Self {
+        Self { framing, line, echo: false, wrong_speed: WrongSpeed::Answers, batch: CHUNK_SIZE }
     }
 }
 
@@ -178,7 +180,7 @@ impl Wire {
 
     fn schedule(&mut self, start: Instant, bytes: Vec<u8>, is_echo: bool) {
         let line = self.paced.then_some(self.options.line);
-        let chunk_size = if self.paced { CHUNK_SIZE } else { usize::MAX };
+        let chunk_size = if self.paced { self.options.batch.max(1) } else { usize::MAX };
         self.pacer.schedule(Transmission { start, bytes, line, chunk_size, is_echo });
     }
 
@@ -204,7 +206,7 @@ mod tests {
     use crate::sim::{Faults, Slave};
 
     const LINE: LineSettings = LineSettings::DEFAULT;
-    const RTU: Options = Options { framing: Framing::Rtu, line: LINE, echo: false, wrong_speed: WrongSpeed::Answers };
+    const RTU: Options = Options::new(Framing::Rtu, LINE);
     const US: Duration = Duration::from_micros(1);
 
     fn wire(options: Options, paced: bool) -> (Wire, Instant) {
@@ -234,6 +236,16 @@ mod tests {
         let (sent, end) = drain(&mut wire, Duration::ZERO);
         assert_eq!(sent.len(), 25);
         assert_eq!(end, Some(began + LINE.duration(8) + LINE.t35() + LINE.duration(25)));
+    }
+
+    #[test]
+    fn nothing_is_handed_over_before_a_batch_is_full_or_the_frame_has_ended() {
+        for (batch, first) in [(20, 20), (128, 25)] {
+            let (mut wire, began) = wire(Options { batch, ..RTU }, true);
+            wire.receive(&read(1), true, began);
+            let due = began + LINE.duration(8) + LINE.t35() + LINE.duration(first);
+            assert_eq!((wire.next_due(), wire.transmit(due).len()), (Some(due), first));
+        }
     }
 
     #[test]

@@ -84,6 +84,7 @@ fn check_takes_flags_and_variables_and_opens_nothing() {
     assert_eq!(ran.status, 0, "{}", ran.stderr);
     for words in [
         "bus main: /dev/modgate-test at 9600 7O2, framing ascii, timeout 1500ms, retries 0",
+        "an attempt waits 1513ms to 2100ms, by its reply's length; then late_window 1500ms",
         &format!("listener main: tcp {address}"),
         "bus main, address 5\n",
         "10.0.0.0/8, ::1/128\n",

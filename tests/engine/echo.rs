@@ -69,7 +69,7 @@ fn the_only_copy_of_a_write_is_taken_at_the_timeout_until_a_read_has_shown_no_ec
     for mut rig in Rig::both("") {
         rig.fail_echo_probe(1);
         rig.expect(1, &write(1, 1));
-        assert_ms(rig.took, 200..=215);
+        assert_ms(rig.took, 209..=222);
         assert_eq!((learned(&rig), rig.count("timeouts_total")), (vec![], 0));
         rig.expect(1, &read(0));
         rig.expect(1, &write(1, 1));

@@ -7,7 +7,7 @@ fn a_late_reply_is_counted_and_releases_the_next_request() {
     for function in 1..=4 {
         for mut rig in Rig::both("") {
             let (first, second) = (request(function, 0, 32), request(function, 50, 32));
-            rig.script(1, [rig.reply(1, &first).after(250)]);
+            rig.script(1, [rig.reply(1, &first).after(300)]);
             rig.expect_exception(1, &first, NO_RESPONSE);
             rig.expect(1, &second);
             assert_ms(rig.asked()[1].silence, 2..=3);
@@ -43,7 +43,8 @@ fn a_late_acknowledgement_does_not_answer_the_same_write_again() {
 
 #[test]
 fn the_hold_ends_timeout_plus_late_window_after_the_last_attempt() {
-    for (bus, hold) in [("", 400), ("retries = 2", 400), ("late_window = '1s'", 1200), ("late_window = '0s'", 200)] {
+    // The reply's own length adds 5 ms.
+    for (bus, hold) in [("", 405), ("retries = 2", 405), ("late_window = '1s'", 1205), ("late_window = '0s'", 205)] {
         let mut rig = Rig::new(bus);
         rig.kill(1);
         rig.expect_exception(1, &read(0), NO_RESPONSE);
@@ -102,7 +103,7 @@ fn a_retry_that_succeeds_holds_from_its_own_time() {
     rig.script(1, SILENCE);
     rig.expect(1, &read(0));
     rig.expect(1, &read(50));
-    assert_ms(rig.asked()[2].at - rig.asked()[1].ended, 400..=401);
+    assert_ms(rig.asked()[2].at - rig.asked()[1].ended, 405..=406);
 }
 
 #[test]

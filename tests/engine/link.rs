@@ -99,6 +99,6 @@ fn a_reload_keeps_the_queue_and_applies_to_it() {
     rig.send(1, DEAD, &read(0));
     rig.gateway.reconfigure(rig.now, &toml("", "baud = 9600\ntimeout = '50ms'"));
     assert_eq!(rig.receive(1).pdu, hex("83 0b"));
-    assert_ms(rig.took, 60..=70);
+    assert_ms(rig.took, 69..=79);
     assert_eq!(rig.asked()[1].line.baud, 9600);
 }

@@ -42,3 +42,4 @@ mod serial_server;
 mod sessions;
 mod sharing;
 mod timing;
+mod uarts;

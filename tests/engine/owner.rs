@@ -41,7 +41,7 @@ fn a_reply_that_is_read_after_a_pause_is_not_cached() {
 
 #[test]
 fn a_bus_settles_after_its_missing_replies_and_the_turnaround() {
-    for (unit, request, millis) in [(DEAD, read(0), 400), (0, write(1, 1), 100)] {
+    for (unit, request, millis) in [(DEAD, read(0), 405), (0, write(1, 1), 100)] {
         let mut rig = Rig::new("");
         rig.send(1, unit, &request);
         let ended = rig.asked()[0].ended;
@@ -81,7 +81,7 @@ fn the_timeout_runs_from_the_last_byte_whoever_makes_the_delay() {
     for (direction, taken, left) in cases {
         let (mut bus, began) = sending(direction);
         bus.handle_sent(began + taken);
-        assert_eq!(bus.next_wake(), Some(began + left + ms(200) + line.duration(1)), "{direction} {taken:?}");
+        assert_eq!(bus.next_wake(), Some(began + left + ms(200) + line.duration(9)), "{direction} {taken:?}");
     }
 }
 

@@ -85,7 +85,7 @@ struct Turn<'a> {
 impl Plant {
     pub fn new(random: Rng, plan: &Plan) -> Self {
         Self {
-            line: Line::new(plan.batch),
+            line: Line::new(plan.batch, plan.fifo),
             outages: BTreeMap::new(),
             frames: HashSet::new(),
             stalls: Stalls::default(),
@@ -224,7 +224,8 @@ impl Plant {
         let bytes = self.frame(plan, transaction, slave.address, reply.clone());
         let whole = Speech::new(Role::Reply(key, run.number), bytes, start, pace(plan, slave.baud));
         let (speech, first) = self.spoil(turn, whole.clone(), has_trap);
-        let is_in_window = self.line.arrival(speech.end_of(first)) < ended + slave.timeout + slave.late_window;
+        let window_ends = ended + slave.timeout + characters(slave.baud, whole.bytes.len() - 1) + slave.late_window;
+        let is_in_window = self.line.arrival_of(&speech, first) < window_ends;
         let start = speech.end() + self.random.u64(..30 * MS);
         run.reply = Some(reply);
         if has(Fault::Lost) || (plan.lacks_ids() && !is_in_window) || !self.line.put(speech) {

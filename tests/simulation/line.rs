@@ -48,18 +48,27 @@ pub struct Line {
     /// The transaction id that a converter puts on each frame as it passes.
     pub label: Option<[u8; 2]>,
     batch: Nanos,
+    fifo: usize,
     /// In order and without overlap, each with how many of its bytes have been delivered.
     speeches: VecDeque<(Speech, usize)>,
 }
 
 impl Line {
-    pub fn new(batch: Nanos) -> Self {
-        Self { label: None, batch: batch.max(1), speeches: VecDeque::new() }
+    pub fn new(batch: Nanos, fifo: usize) -> Self {
+        Self { label: None, batch: batch.max(1), fifo, speeches: VecDeque::new() }
     }
 
     /// When a byte that has ended on the wire at this time reaches the gateway.
     pub fn arrival(&self, time: Nanos) -> Nanos {
         time.next_multiple_of(self.batch)
+    }
+
+    /// When this byte reaches the gateway. A UART keeps it until its FIFO is full, or the speaker falters or ends.
+    pub fn arrival_of(&self, speech: &Speech, byte: usize) -> Nanos {
+        let gap = speech.gap.0.min(speech.bytes.len());
+        let run = if byte < gap { 0..gap } else { gap..speech.bytes.len() };
+        let filled = run.start + (byte + 1 - run.start).next_multiple_of(self.fifo);
+        self.arrival(speech.end_of(filled.min(run.end) - 1))
     }
 
     /// Returns false if it collides with another, and so is lost.
@@ -103,7 +112,7 @@ impl Line {
     }
 
     pub fn next_wake(&self) -> Option<Nanos> {
-        self.speeches.front().map(|(speech, sent)| self.arrival(speech.end_of(*sent)))
+        self.speeches.front().map(|(speech, sent)| self.arrival_of(speech, *sent))
     }
 
     /// The bytes that have reached the gateway by now. `heard` is told whose each one is.

@@ -48,6 +48,8 @@ pub struct Plan {
     pub is_paced: bool,
     /// The adapter hands over what it has at this interval. 0: each character as it comes.
     pub batch: Nanos,
+    /// The UART hands over this many bytes at a time, or fewer when the line falls silent.
+    pub fifo: usize,
     pub echoes: bool,
     pub learns_echo: bool,
     pub turnaround: Nanos,
@@ -126,6 +128,7 @@ impl Plan {
             is_paced: is_serial && !one_in(random, 8),
             batch: u64::from(is_serial)
                 * pick(random, &[0, characters(baud, 8), characters(baud, 14), 16 * MS, 16 * MS]).min(40 * MS),
+            fifo: if is_serial && one_in(random, 4) { pick(random, &[48, 128, 1024]) } else { 1 },
             echoes: is_serial && one_in(random, 4),
             learns_echo: is_serial && random.bool(),
             turnaround: pick(random, &[0, 20, 100]) * MS,
@@ -157,8 +160,10 @@ impl Plan {
             slave.late_window = pick(random, &[0, 1, 1, 1, 3]) * slave.timeout;
             let t15 = if slave.baud > 19200 { 750_000 } else { characters(slave.baud, 3) / 2 };
             (slave.char_timeout, slave.char_timeout_setting) = match (self.framing, random.u8(..4)) {
-                (Framing::Rtu, 0) if self.batch == 0 => (t15 + characters(slave.baud, 1), Some("strict".into())),
-                (_, 1) => (least + 20 * MS, Some(format!("{}ms", least / MS + 20))),
+                (Framing::Rtu, 0) if self.batch == 0 && self.fifo == 1 => {
+                    (t15 + characters(slave.baud, 1), Some("strict".into()))
+                }
+                (_, 1) if self.fifo == 1 => (least + 20 * MS, Some(format!("{}ms", least / MS + 20))),
                 (Framing::Ascii, _) => (1000 * MS, None),
                 _ => (50 * MS + characters(slave.baud, 16), None),
             };
@@ -188,6 +193,15 @@ impl Plan {
         u64::from(self.is_serial()) * if baud > 19200 { 1_750_000 } else { characters(baud, 7) / 2 }
     }
 
+    pub fn longest_frame(&self, slave: &Slave) -> Nanos {
+        u64::from(self.is_serial()) * characters(slave.baud, if self.framing == Framing::Ascii { 523 } else { 261 })
+    }
+
+    /// A reply among noise is found only once the noise has ended, and the bytes that it seems to lack have not come.
+    pub fn longest_search(&self, slave: &Slave) -> Nanos {
+        2 * slave.char_timeout + characters(slave.baud, 520) + self.longest_frame(slave)
+    }
+
     /// No reload gives this slave a longer `timeout`.
     pub fn longest_timeout(&self, slave: &Slave) -> Nanos {
         self.batch + characters(slave.baud, 16) + 501 * MS
@@ -200,7 +214,7 @@ impl Plan {
         let wire_time = |pdu| characters(baud, self.framing.encode(0, address, pdu).len()) + self.t35(baud);
         let after_request = match (slave, reply) {
             (Some(slave), Some(reply)) => slave.timeout + wire_time(reply),
-            (Some(slave), None) => slave.timeout + slave.late_window,
+            (Some(slave), None) => slave.timeout + self.longest_frame(slave) + slave.late_window,
             (None, _) => self.turnaround,
         };
         let pause = self.slaves.iter().map(|slave| slave.pause).max().unwrap_or(0);

@@ -124,6 +124,7 @@ impl Tally {
             "stalls",
             "echo probes",
             "requests beside another",
+            "plants with a deep FIFO",
         ];
         let faults = FAULTS.map(|fault| format!("fault: {fault:?}"));
         let names = faults.iter().map(String::as_str).chain(events).chain(REACHED).chain(ANSWERS.map(|(name, _)| name));

@@ -90,6 +90,7 @@ impl World {
         if !self.plan.is_serial() {
             self.oracle.tally.add(&format!("plants: ids {:?}, {} in flight", self.plan.ids, self.plan.max_in_flight));
         }
+        self.oracle.tally.add_many("plants with a deep FIFO", (self.plan.fifo > 1).into());
         self.oracle.tally.add_many("seconds", self.now / (1000 * MS));
         Ok(self.oracle.tally)
     }

@@ -231,10 +231,10 @@ impl Survey {
         slave
     }
 
-    /// At a low baud rate, a reply's silence and first characters take a good part of the wait.
+    /// At a low baud rate, the silence before a reply takes a good part of the wait. The bus adds the reply's length.
     fn scan_timeout(&self) -> Duration {
         let line = self.found.settings.defaults.line;
-        self.timeout.unwrap_or(SCAN_TIMEOUT + line.t35() + line.duration(2))
+        self.timeout.unwrap_or(SCAN_TIMEOUT + line.t35())
     }
 
     /// Every request to one address is the same, so a late reply cannot be a wrong one, and `late_window` is off.

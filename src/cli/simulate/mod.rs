@@ -67,6 +67,10 @@ pub struct Args {
     /// The adapter hears itself: a pseudo-terminal echoes the master, and on --device our own echo is skipped
     #[arg(long)]
     echo: bool,
+    /// The pseudo-terminal hands over this many bytes at a time: 48 as on TI's UARTs, 128 on Exar's, 1024 on i.MX
+    #[arg(long, value_name = "BYTES", default_value = "8", value_parser = batch)]
+    #[arg(conflicts_with_all = ["device", "listen"])]
+    batch: usize,
     /// What a master gets if it sets the pseudo-terminal to another baud rate
     #[arg(long, value_name = "silence|garbage|answers", default_value = "silence", value_parser = wrong_baud)]
     #[arg(conflicts_with_all = ["device", "listen"])]
@@ -119,7 +123,7 @@ impl Args {
             return Err(Failure::usage("RTU needs 8 data bits; give a --format such as 8E1, or --framing ascii"));
         }
         let line = LineSettings { baud: self.baud, format };
-        Ok(Options { framing, line, echo: self.echo, wrong_speed: self.wrong_baud })
+        Ok(Options { framing, line, echo: self.echo, wrong_speed: self.wrong_baud, batch: self.batch })
     }
 }
 
@@ -180,6 +184,10 @@ fn as_json(
         listen: (!is_serial).then(|| server.name()),
         slaves: slaves.collect(),
     })
+}
+
+fn batch(text: &str) -> Parsed<usize> {
+    parse::number(1..=4096)(text)
 }
 
 fn wrong_baud(text: &str) -> Parsed<WrongSpeed> {

@@ -128,7 +128,9 @@ impl LineRequester {
         }
         let (arrived, slave) = (Instant::now(), &self.settings.defaults);
         // Time to sit out a missing reply, for the echo probe, and then for each attempt.
-        let patience = (slave.timeout + slave.late_window + Duration::from_secs(1)) * (3 + u32::from(slave.retries));
+        let longest_reply = slave.line.duration(self.settings.framing.longest_frame());
+        let patience = (slave.timeout + longest_reply + slave.late_window + Duration::from_secs(1))
+            * (3 + u32::from(slave.retries));
         self.last_request_id += 1;
         let (client, id, pdu) = (self.client.clone(), RequestId(self.last_request_id), Bytes::copy_from_slice(request));
         let deadline = arrived + patience;

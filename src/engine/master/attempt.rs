@@ -18,7 +18,7 @@ pub(super) struct Timing {
     pub silence: Duration,
     /// From handing it to the link until its last byte has left.
     pub sending: Duration,
-    /// From the end of the request until the reply's first character must have come.
+    /// From the end of the request until something of the reply must have been handed over.
     pub timeout: Duration,
 }
 
@@ -92,7 +92,7 @@ impl Attempt {
         self.sent_until
     }
 
-    /// When the reply's first character must have come.
+    /// When something of the reply must have been handed over.
     pub fn due(&self) -> Instant {
         (self.sent_until + self.timeout).max(self.prolonged_to)
     }

@@ -26,6 +26,16 @@ pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Opti
     }
 }
 
+/// How many characters the awaited reply at the start of `buffer` lacks.
+pub(super) fn bytes_awaited(buffer: &[u8], context: &impl Context) -> Option<usize> {
+    // The start, and the digits of an address, a function and a byte count of up to two bytes.
+    const HEADER: usize = 9;
+    let header = decode_start(buffer.get(1..buffer.len().min(HEADER))?);
+    let [address, code, ..] = header[..] else { return None };
+    let size = context.awaited(Address(address), pdu::function(&[code]))?.reply_size(&header[1..]);
+    Framing::Ascii.frame_size(size.unwrap_or(pdu::LONGEST_REPLY)).checked_sub(buffer.len())
+}
+
 /// The bytes that `digits` spell, up to the first pair that is not hex.
 pub(super) fn decode_start(digits: &[u8]) -> Vec<u8> {
     let digit = |character: u8| char::from(character).to_digit(16);

@@ -133,6 +133,18 @@ impl RtuDecoder {
     }
 }
 
+/// How many bytes the awaited reply at the start of `bytes` lacks. One with no length rule may grow to the longest
+/// frame, unless its CRC passes already.
+pub(super) fn bytes_awaited(bytes: &[u8], context: &impl Context) -> Option<usize> {
+    let [address, code, ..] = *bytes else { return None };
+    let size = match context.awaited(Address(address), pdu::function(&[code]))?.reply_size(&bytes[1..]) {
+        Some(size) => size,
+        None if crc16(bytes) == 0 => return Some(0),
+        None => LONGEST_REPLY,
+    };
+    (size + OVERHEAD).checked_sub(bytes.len())
+}
+
 /// The sizes that a frame at the start of `bytes` could have, likeliest first.
 fn guesses(bytes: &[u8], awaited: Option<Awaited<'_>>, context: &impl Context) -> [Option<Guess>; 7] {
     let (address, pdu) = (Address(bytes[0]), &bytes[1..]);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Breach, Open, Oracle, Promise, Run, ensure};
 use crate::pdus;
-use crate::plan::{Nanos, Plan, characters};
+use crate::plan::{Nanos, Plan};
 use crate::support::pdu::request;
 
 #[derive(Default)]
@@ -55,8 +55,7 @@ impl Oracle {
         let (Some(slave), Some(doubt)) = (plan.slave(next.address), doubts.get_mut(&next.address)) else {
             return false;
         };
-        // A reply among noise is found only once the noise has ended.
-        let quiet = plan.longest_timeout(slave) + 2 * slave.char_timeout + characters(slave.baud, 520);
+        let quiet = plan.longest_timeout(slave) + plan.longest_frame(slave) + plan.longest_search(slave);
         if doubt.has_spoken && last_heard.get(&next.address).is_some_and(|heard| next.at > heard + quiet) {
             doubt.functions.clear();
         }

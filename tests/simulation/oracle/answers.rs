@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::{Breach, Open, Oracle, Promise, Run, ensure};
 use crate::clients::Ask;
 use crate::pdus;
-use crate::plan::{Nanos, Plan, characters};
+use crate::plan::{Nanos, Plan};
 use crate::support::pdu::{BUSY, INVALID, NO_PATH, NO_RESPONSE};
 
 /// The code of an exception that only the gateway gives.
@@ -125,8 +125,7 @@ impl Oracle {
         let (Some(slave), Some(heard)) = (plan.slave(run.address), run.heard) else { return false };
         let last_write = [0, run.address].iter().filter_map(|address| Some(self.written.get(address)?.1)).max();
         let is_repeated = || self.runs[open.runs_before..].iter().any(|again| open.is_like(again) && again.at <= heard);
-        // A reply among noise is found only once the noise has ended.
-        let found = heard + u64::from(!plan.is_calm) * (2 * slave.char_timeout + characters(slave.baud, 520));
+        let found = heard + u64::from(!plan.is_calm) * plan.longest_search(slave);
         let is_cached =
             slave.cache > 0 && now <= found + slave.cache && run.reply.as_ref().is_some_and(|pdu| pdu[0] < 0x80);
         last_write < Some(run.number)

@@ -40,10 +40,14 @@ impl SerialMaster {
         }
     }
 
-    /// When a slave that was last heard then has been quiet for its `timeout`.
+    /// When a slave that was last heard then has been quiet for its `timeout`. A reply that it began within that time
+    /// may be handed over only at its end, so the longest that it owes counts too.
     pub(super) fn quiet_at(&self, heard: Instant, address: Address) -> Instant {
         let slave = self.settings.slave(address);
-        heard + slave.timeout + slave.line.duration(1)
+        let open = self.exchange.as_ref().map(|open| &open.attempt).filter(|attempt| attempt.address() == address);
+        let owed = self.missing.doubts(address).map(|reply| &reply.request).chain(open.map(|attempt| attempt.pdu()));
+        let longest = owed.map(|request| slave.reply_time(self.settings.framing, request)).max();
+        heard + slave.timeout + longest.unwrap_or_default()
     }
 
     /// From the end of a request to the start of the reply that has just been heard.

@@ -52,6 +52,8 @@ impl SerialMaster {
     }
 
     pub(super) fn end(&mut self, now: Instant, end: AttemptEnd, had_its_reply: bool) {
+        let Some(open) = &self.exchange else { return };
+        let quiet_at = self.quiet_at(now, open.attempt.address());
         let Some(mut exchange) = self.exchange.take() else { return };
         debug_assert!(!exchange.take_copy(), "a copy of the request was told as neither echo nor reply");
         let attempt = &exchange.attempt;
@@ -66,7 +68,6 @@ impl SerialMaster {
             self.conclude_probe(now, &exchange, &end);
             let event = attempt.ended_event(end);
             if had_its_reply {
-                let quiet_at = self.quiet_at(now, attempt.address());
                 self.missing.note_answered(now, attempt.address(), &attempt.missing_reply(), quiet_at);
             } else {
                 self.note_unanswered(now, exchange);

@@ -37,7 +37,10 @@ impl SerialMaster {
     pub(super) fn decode(&mut self, now: Instant, ended: bool) {
         loop {
             let context = Expectations { exchange: self.exchange.as_ref(), missing: &self.missing, echo: &self.echo };
-            let Some(decoded) = self.decoder.next(&context, ended) else { return };
+            let Some(decoded) = self.decoder.next(&context, ended) else {
+                self.silence.note_bytes_awaited(self.decoder.bytes_awaited(&context));
+                return;
+            };
             if let Some(exchange) = &mut self.exchange {
                 exchange.note_further_traffic();
             }
@@ -122,7 +125,7 @@ impl SerialMaster {
         self.note_if_write(address, &request.pdu);
         if address != Address::BROADCAST {
             let slave = self.settings.slave(address);
-            let until = now + slave.timeout + slave.late_window;
+            let until = now + slave.timeout + slave.reply_time(self.settings.framing, &request.pdu) + slave.late_window;
             self.missing.add_foreign(
                 now,
                 address,

@@ -216,8 +216,11 @@ impl Master for SerialMaster {
             began: now,
             silence: now.saturating_duration_since(self.silence.quiet_since()),
             sending: self.settings.send_delay + slave.line.duration(raw.len()),
-            // The reply's first character is seen only when it has ended.
-            timeout: if is_broadcast { Duration::ZERO } else { slave.timeout + slave.line.duration(1) },
+            timeout: if is_broadcast {
+                Duration::ZERO
+            } else {
+                slave.timeout + slave.reply_time(self.settings.framing, &request.pdu)
+            },
         };
         let attempt = Attempt::new(request, raw.clone(), &timing, slave);
         self.silence.use_settings_of(self.settings.framing, slave);

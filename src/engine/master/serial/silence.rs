@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::settings::{BusSettings, SlaveSettings};
+use crate::engine::settings::{BusSettings, CharTimeout, SlaveSettings};
 use crate::protocol::{Address, Framing, LineSettings};
 
 /// In bytes. It only keeps the arithmetic in range on a line that babbles for days.
@@ -13,6 +13,9 @@ pub(super) struct Silence {
     /// This and `char_timeout` are those of the slave that was asked last.
     line: LineSettings,
     char_timeout: Duration,
+    /// `char_timeout` is the default, which allows for the bytes that the unfinished frame lacks.
+    allows_for_awaited: bool,
+    bytes_awaited: usize,
     last_heard: Instant,
     /// When our last request had left the wire.
     sent_until: Instant,
@@ -27,6 +30,8 @@ impl Silence {
         Self {
             line: slave.line,
             char_timeout: slave.char_timeout.on(framing, slave.line),
+            allows_for_awaited: slave.char_timeout == CharTimeout::Default,
+            bytes_awaited: 0,
             last_heard: now,
             sent_until: now,
             turnaround_until: now,
@@ -46,6 +51,7 @@ impl Silence {
     pub fn use_settings_of(&mut self, framing: Framing, slave: &SlaveSettings) {
         self.line = slave.line;
         self.char_timeout = slave.char_timeout.on(framing, slave.line);
+        self.allows_for_awaited = slave.char_timeout == CharTimeout::Default;
     }
 
     /// Nothing is known of the time before the port was opened.
@@ -60,6 +66,11 @@ impl Silence {
             self.burst_bytes = 0;
         }
         self.burst_bytes = (self.burst_bytes + count).min(LONGEST_BURST);
+    }
+
+    /// A UART may hand over none of these until the last has come.
+    pub fn note_bytes_awaited(&mut self, count: usize) {
+        self.bytes_awaited = if self.allows_for_awaited { count } else { 0 };
     }
 
     pub fn note_sending_until(&mut self, end: Instant) {
@@ -96,7 +107,7 @@ impl Silence {
 
     /// When an unfinished frame counts as ended, unless more bytes come.
     pub fn frame_deadline(&self) -> Instant {
-        self.last_heard + self.char_timeout
+        self.last_heard + self.char_timeout + self.line.duration(self.bytes_awaited)
     }
 
     /// The same for bytes that nobody waits for. If they come more slowly than the line's pace, they are stray
