@@ -11,10 +11,11 @@ use modgate::engine::{
     self, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Received, Request,
     RequestId, Sending, Sent, Source, Transmit,
 };
+use modgate::engine::{Quirk, Quirks, SlaveSettings};
 use modgate::protocol::function::code::REPORT_SERVER_ID;
 use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};
 use modgate::sim::Slave;
-use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick};
+use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick, with_quirk};
 
 const LINE: LineSettings = LineSettings::DEFAULT;
 const DEADLINE: Duration = Duration::from_secs(3);
@@ -27,6 +28,8 @@ struct Input {
     echo: u8,
     lenient: bool,
     cache: bool,
+    /// On a serial line, slave 2 has `swapped-crc` or `ascii-bracket`, and slave 3 has `any-address`.
+    has_quirks: bool,
     steps: Vec<Step>,
 }
 
@@ -104,6 +107,13 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     settings.echo = pick(&[Echo::Auto, Echo::Yes, Echo::No], input.echo);
     settings.defaults.lenient = input.lenient;
     settings.defaults.cache = Duration::from_millis(if input.cache { 250 } else { 0 });
+    if input.has_quirks && framing != Framing::Mbap {
+        let bent = if framing == Framing::Rtu { Quirk::SwappedCrc } else { Quirk::AsciiBracket };
+        for (address, quirk) in [(2, bent), (3, Quirk::AnyAddress)] {
+            let slave = SlaveSettings { quirks: Quirks::from_iter([quirk]), ..settings.defaults.clone() };
+            settings.slaves.insert(Address(address), slave);
+        }
+    }
     let mut run = Run {
         bus: Bus::new(now, settings),
         framing,
@@ -141,7 +151,13 @@ impl Run {
                 let Some(sent) = self.last_sent.clone() else { return };
                 let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
                 let transaction = pdu::word(&sent.raw, 0).unwrap_or(0);
-                self.hear(&flaw.spoil(self.framing.encode(transaction, sent.address.0, &reply)));
+                let quirks = self.bus.settings().slave(sent.address).quirks;
+                let address = if quirks.any_address { 1 } else { sent.address.0 };
+                let mut frame = self.framing.encode(transaction, address, &reply);
+                if quirks.swapped_crc || quirks.ascii_bracket {
+                    frame = with_quirk(self.framing, frame);
+                }
+                self.hear(&flaw.spoil(frame));
             }
             Step::Echo(flaw) => {
                 self.hear(&self.last_sent.as_ref().map_or(Vec::new(), |sent| flaw.spoil(sent.raw.to_vec())))
@@ -242,6 +258,19 @@ impl Run {
         self.last_sent = Some(sent);
     }
 
+    fn has_heard(&self, address: Address, reply: &[u8]) -> bool {
+        let quirks = self.bus.settings().slave(address).quirks;
+        // An exception's header may have any length.
+        let after_length = if self.framing == Framing::Mbap { 6 } else { 0 };
+        let mut senders = if quirks.any_address { 1..=u8::MAX } else { address.0..=address.0 };
+        senders.any(|sender| {
+            let frame = self.framing.encode(0, sender, reply);
+            let may_be_bent = quirks.swapped_crc || quirks.ascii_bracket;
+            contains(&self.heard, &frame[after_length..])
+                || (may_be_bent && contains(&self.heard, &with_quirk(self.framing, frame)))
+        })
+    }
+
     fn finished(&mut self, Finished { request, outcome, reply, source, .. }: &Finished) {
         assert!(self.open.remove(&request.id.0).is_some(), "answered twice");
         if !pdu::is_read(&request.pdu) && !matches!(outcome, Outcome::Busy | Outcome::NoPath | Outcome::Cancelled) {
@@ -251,10 +280,7 @@ impl Run {
         match (outcome, reply) {
             (Outcome::Ok | Outcome::Exception, Some(reply)) => {
                 assert!(matching::answers(&request.pdu, reply, self.lenient));
-                let frame = self.framing.encode(0, request.address.0, reply);
-                // An exception's header may have any length.
-                let after_length = if self.framing == Framing::Mbap { 6 } else { 0 };
-                assert!(contains(&self.heard, &frame[after_length..]), "nobody sent this reply");
+                assert!(self.has_heard(request.address, reply), "nobody sent this reply");
             }
             _ => assert_eq!(*reply, outcome.exception(&request.pdu)),
         }

@@ -3,7 +3,7 @@
 
 use arbitrary::Arbitrary;
 use modgate::protocol::{Address, Awaited, Context, Decoded, FrameDecoder, Framing, Function, Sent, pdu};
-use modgate_fuzz::{FRAMINGS, Pdu, Traffic, pick};
+use modgate_fuzz::{FRAMINGS, Pdu, Traffic, pick, with_quirk};
 
 #[derive(Arbitrary, Debug)]
 struct Input {
@@ -11,8 +11,15 @@ struct Input {
     owner: Flags,
     request: Option<Pdu>,
     split: u8,
-    /// Each with whether a silence follows it.
-    traffic: Vec<(Traffic, bool)>,
+    traffic: Vec<Burst>,
+}
+
+#[derive(Arbitrary, Debug)]
+struct Burst {
+    traffic: Traffic,
+    has_quirk: bool,
+    /// A silence follows it.
+    ended: bool,
 }
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
@@ -22,6 +29,8 @@ struct Flags {
     expects_requests: bool,
     searches_for_replies: bool,
     wrong_length: bool,
+    /// Slave 1 swaps its CRC, or begins with a bracket.
+    has_quirks: bool,
 }
 
 /// It may have asked slave 1 for something.
@@ -53,6 +62,14 @@ impl Context for Owner {
     fn has_wrong_length(&self, _address: Address, _function: Function) -> bool {
         self.flags.wrong_length
     }
+
+    fn swaps_crc(&self, address: Address) -> bool {
+        self.flags.has_quirks && address == Address(1)
+    }
+
+    fn allows_bracket(&self, address: Option<Address>) -> bool {
+        self.flags.has_quirks && address.is_none_or(|address| address == Address(1))
+    }
 }
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
@@ -67,9 +84,11 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         }
         assert!(decoder.held().len() <= if ended { 0 } else { framing.longest_frame() });
         decoder.may_hold_reply(Address(1), Function::READ_HOLDING_REGISTERS, usize::MAX);
+        assert!(decoder.bytes_awaited(&owner) <= framing.longest_frame().max(owner.sent.as_ref().map_or(0, Vec::len)));
     };
-    for (traffic, ended) in &input.traffic {
-        for chunk in traffic.bytes(framing).chunks(1 + usize::from(input.split)) {
+    for Burst { traffic, has_quirk, ended } in &input.traffic {
+        let bytes = if *has_quirk { with_quirk(framing, traffic.bytes(framing)) } else { traffic.bytes(framing) };
+        for chunk in bytes.chunks(1 + usize::from(input.split)) {
             decoder.push(chunk);
             pushed.extend_from_slice(chunk);
             take(&mut decoder, false);
@@ -96,7 +115,9 @@ fn check(framing: Framing, owner: &Owner, item: &Decoded) {
                 assert!(!pdu::size::is_truncated(&frame.pdu));
                 written[4..6].copy_from_slice(&raw[4..6]);
             }
-            assert!(written == *raw || (framing == Framing::Ascii && written.eq_ignore_ascii_case(raw)));
+            let is_raw = |bytes: &[u8]| bytes == *raw || (framing == Framing::Ascii && bytes.eq_ignore_ascii_case(raw));
+            let may_have_quirk = owner.flags.has_quirks && frame.address == 1;
+            assert!(is_raw(&written) || (may_have_quirk && is_raw(&with_quirk(framing, written))));
         }
         Decoded::Damaged { address, function, .. } | Decoded::Noise { suspect: Some((address, function)), .. } => {
             assert!(framing != Framing::Mbap && owner.awaited(*address, *function).is_some());

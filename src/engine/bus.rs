@@ -244,7 +244,7 @@ impl Bus {
                     self.schedule(now, |scheduler, context| scheduler.handle_attempt_end(context, ended));
                     self.reconsider();
                 }
-                Report::MaybeWritten(address) => self.scheduler.handle_foreign_write(address),
+                Report::MaybeWritten(address) => self.scheduler.handle_foreign_write(&self.settings, address),
                 Report::LineTaken(duration) => {
                     self.schedule(now, |scheduler, context| scheduler.handle_line_taken(context, duration));
                 }

@@ -112,6 +112,11 @@ impl BusSettings {
     pub fn slave(&self, address: Address) -> &SlaveSettings {
         self.slaves.get(&address).unwrap_or(&self.defaults)
     }
+
+    /// Whether these addresses may lead to one device. One with `any-address` may be any slave of the bus.
+    pub fn may_be_same_slave(&self, one: Address, other: Address) -> bool {
+        one == other || self.slave(one).quirks.any_address || self.slave(other).quirks.any_address
+    }
 }
 
 impl SlaveSettings {

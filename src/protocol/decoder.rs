@@ -38,6 +38,16 @@ pub trait Context {
     fn has_wrong_length(&self, _address: Address, _function: Function) -> bool {
         false
     }
+
+    /// Whether RTU replies from this address have their CRC high byte first.
+    fn swaps_crc(&self, _address: Address) -> bool {
+        false
+    }
+
+    /// Whether ASCII replies from this address may begin with `>`. With `None`, whether those of any address may.
+    fn allows_bracket(&self, _address: Option<Address>) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -192,9 +202,10 @@ impl FrameDecoder {
         echo.max(reply.unwrap_or(0))
     }
 
-    /// Whether a reply of this address and function may begin in the first `within` bytes held.
-    pub fn may_hold_reply(&self, address: Address, function: Function, within: usize) -> bool {
-        let held = self.buffer.len().min(within);
+    /// Whether a reply of this address and function may begin in the first `within` bytes held. `None` stands for
+    /// any slave's address.
+    pub fn may_hold_reply(&self, address: impl Into<Option<Address>>, function: Function, within: usize) -> bool {
+        let (address, held) = (address.into(), self.buffer.len().min(within));
         match self.framing {
             Framing::Mbap => held > 0,
             Framing::Rtu => self.rtu_starts(address, function, within).next().is_some(),
@@ -203,7 +214,7 @@ impl FrameDecoder {
     }
 
     /// Whether each such reply has had its whole length, and further bytes after it.
-    pub fn is_past_reply(&self, address: Address, function: Function, within: usize) -> bool {
+    pub fn is_past_reply(&self, address: Option<Address>, function: Function, within: usize) -> bool {
         let is_past = |start: &[u8]| match size::of_reply(&start[1..]) {
             Size::Exact(size) => self.framing.frame_size(size) < start.len(),
             Size::NeedMore | Size::Open => false,
@@ -211,7 +222,7 @@ impl FrameDecoder {
         self.framing == Framing::Rtu && self.rtu_starts(address, function, within).all(is_past)
     }
 
-    fn rtu_starts(&self, address: Address, function: Function, within: usize) -> impl Iterator<Item = &[u8]> {
+    fn rtu_starts(&self, address: Option<Address>, function: Function, within: usize) -> impl Iterator<Item = &[u8]> {
         let starts = (0..self.buffer.len().min(within)).map(|start| &self.buffer[start..]);
         starts.filter(move |start| may_begin(start, address, function))
     }
@@ -222,7 +233,8 @@ pub fn is_glitch(bytes: &[u8]) -> bool {
     matches!(bytes, [0x00 | 0xFF] | [0x00 | 0xFF, 0x00 | 0xFF])
 }
 
-fn may_begin(bytes: &[u8], address: Address, function: Function) -> bool {
-    bytes.first().is_none_or(|first| *first == address.0)
+fn may_begin(bytes: &[u8], address: Option<Address>, function: Function) -> bool {
+    let is_sender = |first: Address| address.map_or(first != Address::BROADCAST, |address| first == address);
+    bytes.first().is_none_or(|first| is_sender(Address(*first)))
         && bytes.get(1).is_none_or(|second| pdu::function(&[*second]) == function)
 }

@@ -21,4 +21,10 @@ pub struct Faults {
     pub damage_every: u32,
     /// Stray bytes come before the reply.
     pub noise_every: u32,
+    /// Its RTU replies have their CRC high byte first.
+    pub swapped_crc: bool,
+    /// Its ASCII replies begin with `>`.
+    pub ascii_bracket: bool,
+    /// Its replies bear this address, and not the one that was asked.
+    pub answers_from: Option<u8>,
 }

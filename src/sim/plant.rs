@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::faults::Faults;
 use super::slave::Slave;
 use crate::protocol::{Address, pdu};
 use crate::protocol::{Frame, Framing};
@@ -66,7 +67,9 @@ impl Plant {
             return None;
         }
         let mut raw = if is_due(faults.noise_every) && framing != Framing::Mbap { NOISE.to_vec() } else { Vec::new() };
-        framing.encode_into(request.transaction, request.address, &reply, &mut raw);
+        let start = raw.len();
+        framing.encode_into(request.transaction, faults.answers_from.unwrap_or(request.address), &reply, &mut raw);
+        bend(framing, faults, &mut raw[start..]);
         if is_due(faults.damage_every) {
             damage(framing, &mut raw);
         }
@@ -76,6 +79,15 @@ impl Plant {
 
     fn slaves(&self) -> MutexGuard<'_, BTreeMap<u8, SlaveState>> {
         self.slaves.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Gives a frame the quirks of its slave.
+fn bend(framing: Framing, faults: &Faults, frame: &mut [u8]) {
+    match (framing, frame) {
+        (Framing::Rtu, [.., low, high]) if faults.swapped_crc => std::mem::swap(low, high),
+        (Framing::Ascii, [start, ..]) if faults.ascii_bracket => *start = b'>',
+        _ => {}
     }
 }
 
@@ -92,7 +104,6 @@ fn damage(framing: Framing, raw: &mut [u8]) {
 mod tests {
     use super::*;
     use crate::protocol::{Awaited, Decoded, FrameDecoder, ReplyTo};
-    use crate::sim::Faults;
 
     const READ: &[u8] = &[3, 0, 0, 0, 1];
     const WRITE: &[u8] = &[6, 0, 0, 0, 9];
@@ -115,6 +126,14 @@ mod tests {
         let plant = plant(Faults { dead: true, ..Faults::default() });
         assert!(ask(&plant, Framing::Rtu, 0, WRITE).is_none());
         assert_eq!([register(&plant, 1), register(&plant, 2)], [100, 9]);
+    }
+
+    #[test]
+    fn quirks_change_the_frame_and_not_the_values() {
+        let plant =
+            plant(Faults { swapped_crc: true, ascii_bracket: true, answers_from: Some(2), ..Faults::default() });
+        assert_eq!(ask(&plant, Framing::Ascii, 1, READ).unwrap().raw, b">020302006495\r\n");
+        assert_eq!(ask(&plant, Framing::Rtu, 1, READ).unwrap().raw, [2, 3, 2, 0, 100, 0xAF, 0xFD]);
     }
 
     #[test]

@@ -38,6 +38,7 @@ mod pauses;
 mod ports;
 mod reloads;
 mod replies;
+mod serial_quirks;
 mod serial_server;
 mod sessions;
 mod sharing;

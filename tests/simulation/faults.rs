@@ -62,6 +62,11 @@ const NETWORK_FAULTS: [Fault; 9] = {
     [Unheard, Lost, Late, Twice, OtherSlave, Misfit, StrayBytes, StallAndQueue, StallAndDrop]
 };
 
+/// Any stray frame may answer a slave with `any-address`. And here it is a device of its own, which would stall apart
+/// from the one whose address it bears.
+const BEYOND_ANY_ADDRESS: [Fault; 5] =
+    [Fault::Twice, Fault::OtherSlave, Fault::Misfit, Fault::StallAndQueue, Fault::StallAndDrop];
+
 pub struct Plant {
     pub line: Line,
     /// Until when a slave is switched off.
@@ -103,6 +108,7 @@ impl Plant {
         let choices = if plan.is_serial() { &FAULTS[..] } else { &NETWORK_FAULTS[..] };
         (0..count)
             .map(|_| if one_in(&mut self.random, 5) { Fault::Late } else { pick(&mut self.random, choices) })
+            .filter(|fault| !plan.has_general_address() || !BEYOND_ANY_ADDRESS.contains(fault))
             .collect()
     }
 
@@ -167,8 +173,8 @@ impl Plant {
         let (address, mark) = (pick(random, &ADDRESSES), random.u16(..));
         let request = if random.bool() { pdus::read(random, mark) } else { pdus::plain_write(random, mark) };
         let (reply, delay) = (pdus::reply(random, &request), random.u64(..100 * MS));
-        let ended = self.stray(plan, 0, address, request, now);
-        self.stray(plan, 0, address, reply, ended + plan.t35(plan.baud) + delay);
+        let ended = self.stray(plan, address, plan.framing.encode(0, address, &request), request, now);
+        self.stray(plan, address, plan.reply_frame(0, address, &reply), reply, ended + plan.t35(plan.baud) + delay);
     }
 
     /// A stall lasts from within the timeout to many times the window. Without a window, nothing is promised of it.
@@ -204,7 +210,7 @@ impl Plant {
         let is_alone = !self.line.has_reply_for(key);
         if has(Fault::OtherSlave) {
             let (address, other) = (pick(&mut self.random, &ADDRESSES), pdus::reply(&mut self.random, &run.request));
-            start = self.stray(plan, transaction, address, other, start);
+            start = self.stray(plan, address, plan.reply_frame(transaction, address, &other), other, start);
         }
         if let Some(misfit) =
             pdus::misfit(&mut self.random, &run.request).filter(|_| has(Fault::Misfit) && !slave.lenient)
@@ -303,24 +309,21 @@ impl Plant {
     }
 
     /// Sends an intact frame unless the gateway awaits one like it. Returns when it ends.
-    fn stray(&mut self, plan: &Plan, transaction: u16, address: u8, pdu: Vec<u8>, start: Nanos) -> Nanos {
+    fn stray(&mut self, plan: &Plan, address: u8, bytes: Vec<u8>, pdu: Vec<u8>, start: Nanos) -> Nanos {
         let key = (address, pdu[0]);
-        if self.stalls.of(address, start).is_some() || key == self.last_asked || self.line.has_reply_for(key) {
+        let may_be_awaited = plan.has_general_address() || key == self.last_asked || self.line.has_reply_for(key);
+        if self.stalls.of(address, start).is_some() || may_be_awaited {
             return start;
         }
-        let speech = Speech::new(
-            Role::Stray(key, None),
-            self.frame(plan, transaction, address, pdu),
-            start,
-            pace(plan, plan.baud),
-        );
+        self.frames.insert((address, pdu));
+        let speech = Speech::new(Role::Stray(key, None), bytes, start, pace(plan, plan.baud));
         let end = speech.end();
         self.line.put(speech);
         end
     }
 
     fn frame(&mut self, plan: &Plan, transaction: u16, address: u8, pdu: Vec<u8>) -> Vec<u8> {
-        let bytes = plan.framing.encode(transaction, address, &pdu);
+        let bytes = plan.reply_frame(transaction, address, &pdu);
         self.frames.insert((address, pdu));
         bytes
     }

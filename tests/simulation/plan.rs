@@ -65,6 +65,10 @@ pub struct Slave {
     pub address: u8,
     pub baud: u64,
     pub lenient: bool,
+    /// It swaps its CRC, or begins with a bracket.
+    pub bends_frames: bool,
+    /// It has `any-address`, and its replies bear this one.
+    pub answers_from: Option<u8>,
     pub timeout: Nanos,
     pub late_window: Nanos,
     pub char_timeout: Nanos,
@@ -145,7 +149,12 @@ impl Plan {
         random.shuffle(&mut addresses);
         for address in addresses.into_iter().take(random.usize(1..=6)) {
             let baud = if is_serial && one_in(random, 8) { pick(random, &[9600, 57600]) } else { baud };
-            plan.slaves.push(Slave { address, baud, lenient: one_in(random, 8), ..Slave::default() });
+            let (lenient, bends_frames) = (one_in(random, 8), is_serial && one_in(random, 6));
+            plan.slaves.push(Slave { address, baud, lenient, bends_frames, ..Slave::default() });
+        }
+        if is_serial && plan.slaves.len() > 1 && one_in(random, 5) {
+            plan.slaves[0].answers_from = Some(plan.slaves[1].address);
+            plan.slaves[0].bends_frames = plan.slaves[1].bends_frames;
         }
         plan.retune(random);
         plan
@@ -178,6 +187,26 @@ impl Plan {
 
     pub fn slave(&self, address: u8) -> Option<&Slave> {
         self.slaves.iter().find(|slave| slave.address == address)
+    }
+
+    pub fn has_general_address(&self) -> bool {
+        self.slaves.iter().any(|slave| slave.answers_from.is_some())
+    }
+
+    /// Whether the gateway has to reckon with these addresses being one device.
+    pub fn may_be_same(&self, one: u8, other: u8) -> bool {
+        one == other
+            || [one, other].iter().any(|address| self.slave(*address).is_some_and(|it| it.answers_from.is_some()))
+    }
+
+    /// A reply as the slave that was asked at this address sends it.
+    pub fn reply_frame(&self, transaction: u16, address: u8, pdu: &[u8]) -> Vec<u8> {
+        let slave = self.slave(address);
+        let mut frame = self.framing.encode(transaction, slave.and_then(|it| it.answers_from).unwrap_or(address), pdu);
+        if slave.is_some_and(|slave| slave.bends_frames) {
+            self.framing.bend(&mut frame);
+        }
+        frame
     }
 
     pub fn is_serial(&self) -> bool {
@@ -264,6 +293,11 @@ impl Plan {
             slave.char_timeout_setting.iter().for_each(|setting| line(format!("char_timeout = '{setting}'")));
             if self.is_serial() {
                 line(format!("baud = {}", slave.baud));
+                let bent = slave.bends_frames.then(|| self.framing.quirk());
+                let quirks: Vec<_> = bent.into_iter().chain(slave.answers_from.map(|_| "any-address")).collect();
+                if !quirks.is_empty() {
+                    line(format!("quirks = {quirks:?}"));
+                }
             }
         }
         text

@@ -124,6 +124,8 @@ impl Tally {
             "stalls",
             "echo probes",
             "requests beside another",
+            "plants with a general address",
+            "slaves that bend their frames",
             "plants with a deep FIFO",
         ];
         let faults = FAULTS.map(|fault| format!("fault: {fault:?}"));

@@ -91,6 +91,9 @@ impl World {
             self.oracle.tally.add(&format!("plants: ids {:?}, {} in flight", self.plan.ids, self.plan.max_in_flight));
         }
         self.oracle.tally.add_many("plants with a deep FIFO", (self.plan.fifo > 1).into());
+        self.oracle.tally.add_many("plants with a general address", self.plan.has_general_address().into());
+        let bending = self.plan.slaves.iter().filter(|slave| slave.bends_frames).count();
+        self.oracle.tally.add_many("slaves that bend their frames", bending as u64);
         self.oracle.tally.add_many("seconds", self.now / (1000 * MS));
         Ok(self.oracle.tally)
     }

@@ -34,6 +34,19 @@ impl Framing {
         }
     }
 
+    /// The quirk of a slave that sends its serial frames as [`Framing::bend`] leaves them.
+    pub fn quirk(self) -> &'static str {
+        if self == Self::Ascii { "ascii-bracket" } else { "swapped-crc" }
+    }
+
+    pub fn bend(self, frame: &mut [u8]) {
+        if self == Self::Ascii {
+            frame[0] = b'>';
+        } else {
+            frame.swap(frame.len() - 2, frame.len() - 1);
+        }
+    }
+
     /// A serial frame whose checksum is wrong, and all else right.
     pub fn damaged(self, unit: u8, pdu: &[u8]) -> Vec<u8> {
         let mut frame = self.encode(0, unit, pdu);

@@ -10,8 +10,19 @@ use crate::observe::text::Millis;
 use crate::protocol::Framing;
 use crate::sim::{Faults, Slave};
 
-pub const NAMES: [&str; 8] =
-    ["dead", "delay", "late_every", "late_by", "drop_every", "damage_every", "noise_every", "pause"];
+pub const NAMES: [&str; 11] = [
+    "dead",
+    "delay",
+    "late_every",
+    "late_by",
+    "drop_every",
+    "damage_every",
+    "noise_every",
+    "pause",
+    "swapped_crc",
+    "ascii_bracket",
+    "answers_from",
+];
 
 /// Past the gateway's default `timeout`, and within its `late_window`.
 const LATE_BY: Duration = Duration::from_millis(700);
@@ -35,9 +46,9 @@ impl FromStr for FaultFlag {
         let (name, value) = fault.split_once('=').unwrap_or((fault, ""));
         let name = name.trim().to_ascii_lowercase().replace('-', "_");
         let value = match value.trim() {
-            "" if name == "dead" => "true",
+            "" if matches!(name.as_str(), "dead" | "swapped_crc" | "ascii_bracket") => "true",
             "" if NAMES.contains(&name.as_str()) => {
-                let example = if name.ends_with("_every") { "5" } else { "60ms" };
+                let example = if name.ends_with("_every") || name == "answers_from" { "5" } else { "60ms" };
                 return Err(format!("{name} needs a value, as in {name}={example}"));
             }
             value => value,
@@ -73,6 +84,9 @@ pub fn with(faults: &Faults, name: &str, value: &str) -> Parsed<Faults> {
         "damage_every" => faults.damage_every = every(value)?,
         "noise_every" => faults.noise_every = every(value)?,
         "pause" => faults.pause = duration(value)?,
+        "swapped_crc" => faults.swapped_crc = parse::boolean(value)?,
+        "ascii_bracket" => faults.ascii_bracket = parse::boolean(value)?,
+        "answers_from" => faults.answers_from = Some(parse::number(0..=u8::MAX)(value)?),
         _ => {
             let advice = closest(name, NAMES).map(|meant| format!("did you mean {meant}?"));
             return Err(format!("unknown fault; {}", advice.unwrap_or(format!("there are {}", NAMES.join(", ")))));
@@ -97,6 +111,9 @@ pub fn describe(faults: &Faults, framing: Framing) -> Vec<String> {
         every("damage_every", faults.damage_every).filter(|_| framing != Framing::Mbap),
         every("noise_every", faults.noise_every).filter(|_| framing != Framing::Mbap),
         time("pause", faults.pause),
+        (faults.swapped_crc && framing == Framing::Rtu).then(|| "swapped_crc".to_owned()),
+        (faults.ascii_bracket && framing == Framing::Ascii).then(|| "ascii_bracket".to_owned()),
+        faults.answers_from.map(|address| format!("answers_from={address}")),
     ];
     described.into_iter().flatten().collect()
 }
@@ -108,7 +125,8 @@ mod tests {
 
     #[test]
     fn each_fault_is_described_as_it_was_given() {
-        let given = "dead delay=1ms late_every=2 late_by=3s drop_every=4 damage_every=5 noise_every=6 pause=7ms";
+        let given = "dead delay=1ms late_every=2 late_by=3s drop_every=4 damage_every=5 noise_every=6 pause=7ms \
+                     swapped_crc answers_from=8";
         let mut slaves = demo::slaves();
         given.split(' ').for_each(|fault| fault.parse::<FaultFlag>().unwrap().apply(&mut slaves).unwrap());
         assert!(slaves.values().all(|slave| describe(&slave.faults, Framing::Rtu).join(" ") == given));

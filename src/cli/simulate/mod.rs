@@ -29,6 +29,9 @@ use crate::sim::{Faults, Options, Plant, Slave, WrongSpeed, demo};
   damage_every=5    every 5th reply has a wrong CRC or LRC
   noise_every=5     every 5th reply has stray bytes before it
   pause=20ms        it misses a request that follows less silence than this
+  swapped_crc       its RTU replies have their CRC high byte first
+  ascii_bracket     its ASCII replies begin with >
+  answers_from=5    its replies bear this address
 
 Examples:
   modgate simulate --link /tmp/plant               the demo's slaves on a pseudo-terminal

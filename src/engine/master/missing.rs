@@ -8,6 +8,7 @@
 //! reply, or until it has spoken and then been quiet for `timeout`. Requests go out meanwhile, but their replies are
 //! compared with the missing ones.
 
+mod aliases;
 mod doubt;
 mod reply;
 mod unanswered;

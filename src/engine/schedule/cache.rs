@@ -6,6 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::kind::ReadKey;
+use crate::engine::settings::BusSettings;
 use crate::protocol::Address;
 
 /// For one bus. When it is full of replies that have not expired, a further one is not kept.
@@ -34,8 +35,9 @@ impl Cache {
         }
     }
 
-    pub fn clear_slave(&mut self, address: Address) {
-        self.0.retain(|key, _| key.address != address);
+    /// Forgets the replies from every address that may lead to this slave.
+    pub fn clear_slave(&mut self, settings: &BusSettings, address: Address) {
+        self.0.retain(|key, _| !settings.may_be_same_slave(key.address, address));
     }
 
     pub fn clear(&mut self) {

@@ -114,7 +114,7 @@ impl Scheduler {
         let slave = context.settings.slave(entry.request.address);
         match entry.kind {
             Kind::Read(_) => {}
-            Kind::Write => self.cache.clear_slave(entry.request.address),
+            Kind::Write => self.cache.clear_slave(context.settings, entry.request.address),
             Kind::Broadcast => self.cache.clear(),
         }
         let mut transaction = Transaction::new(context.now, self.new_wire_id(), entry, admission, slave);

@@ -38,8 +38,9 @@ impl Scheduler {
 
     /// A reply may be missing now, and the requests that are already queued may have to wait for it.
     pub(super) fn note_waiting_requests(&self, context: &mut Context<'_>, address: Address) {
-        for entry in self.queue.entries().filter(|entry| entry.request.address == address) {
-            context.wire.note_waiting_request(address, &entry.request.pdu);
+        let settings = context.settings;
+        for entry in self.queue.entries().filter(|entry| settings.may_be_same_slave(entry.request.address, address)) {
+            context.wire.note_waiting_request(entry.request.address, &entry.request.pdu);
         }
     }
 
@@ -104,7 +105,12 @@ impl Scheduler {
     fn store(&mut self, context: &Context<'_>, kind: Kind, reply: &Bytes) {
         let Some(key) = kind.read_key() else { return };
         let keep = context.settings.slave(key.address).cache;
-        if !keep.is_zero() && !context.wire.missing().has_open_write(context.now, key.address) {
+        let missing = context.wire.missing();
+        let has_open_write = |address| missing.has_open_write(context.now, address);
+        if !keep.is_zero()
+            && !has_open_write(key.address)
+            && !missing.aliases(context.settings, key.address).any(has_open_write)
+        {
             self.cache.insert(context.now, key, reply.clone(), context.now + keep);
         }
     }

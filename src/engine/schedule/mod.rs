@@ -179,11 +179,11 @@ impl Scheduler {
     }
 
     /// Another master may have written to this slave, or by broadcast to all.
-    pub fn handle_foreign_write(&mut self, address: Address) {
+    pub fn handle_foreign_write(&mut self, settings: &BusSettings, address: Address) {
         if address == Address::BROADCAST {
             self.cache.clear();
         } else {
-            self.cache.clear_slave(address);
+            self.cache.clear_slave(settings, address);
         }
     }
 

@@ -11,17 +11,20 @@ use crate::protocol::size::{self, Size};
 
 /// Takes the first item off `buffer`. With `ended`, no more of it will come.
 pub(super) fn decode(buffer: &[u8], context: &impl Context, ended: bool) -> Option<Decoded> {
-    // A colon restarts the frame.
-    let next_colon = buffer[1..].iter().position(|byte| *byte == b':').map(|at| at + 1);
-    let candidate = &buffer[..next_colon.unwrap_or(buffer.len())];
-    if candidate[0] != b':' {
+    // A colon restarts the frame, and so does a bracket where a slave begins with one.
+    let has_brackets = context.allows_bracket(None);
+    let is_start = |byte: &u8| *byte == b':' || (*byte == b'>' && has_brackets);
+    let next_start = buffer[1..].iter().position(is_start).map(|at| at + 1);
+    let candidate = &buffer[..next_start.unwrap_or(buffer.len())];
+    let address = || decode_start(candidate.get(1..3)?).first().copied().map(Address);
+    if !is_start(&candidate[0]) || (candidate[0] == b'>' && !context.allows_bracket(address())) {
         return Some(Decoded::noise(candidate));
     }
     let longest = Framing::Ascii.longest_frame();
     match candidate.iter().take(longest).position(|byte| *byte == b'\n') {
         Some(end) => Some(classify(&candidate[..=end], context)),
         None if ended => Some(damage(candidate, context)),
-        None if next_colon.is_some() || candidate.len() >= longest => Some(Decoded::noise(candidate)),
+        None if next_start.is_some() || candidate.len() >= longest => Some(Decoded::noise(candidate)),
         None => None,
     }
 }

@@ -88,12 +88,16 @@ impl RtuDecoder {
         };
         let awaited = context.awaited(Address(address), pdu::function(&[code]));
         let longest = Framing::Rtu.longest_frame();
+        let is_intact =
+            |frame: &[u8], side| has_right_crc(frame, side == Side::Reply && context.swaps_crc(Address(address)));
         let (mut payload, mut suspect, mut damaged) = (0, false, false);
         for guess in guesses(bytes, awaited, context).into_iter().flatten() {
             let length = match guess.size {
                 Size::Exact(size) if size <= LONGEST_REPLY => size + OVERHEAD,
                 Size::NeedMore | Size::Open if !ended && bytes.len() <= longest => return Verdict::Wait,
-                Size::Open if bytes.len() <= longest && bytes.len() > OVERHEAD && crc16(bytes) == 0 => bytes.len(),
+                Size::Open if bytes.len() <= longest && bytes.len() > OVERHEAD && is_intact(bytes, guess.side) => {
+                    bytes.len()
+                }
                 Size::Open => {
                     // A frame with no length rule has run into other bytes, so its end is unknown. A CRC can pass by
                     // chance before the real end, so nothing of it is passed on.
@@ -114,7 +118,7 @@ impl RtuDecoder {
                 None if !may_be_awaited => {}
                 None => payload = payload.max(length - 2),
                 Some(_) if length <= self.payload => {}
-                Some(frame) if crc16(frame) == 0 => return Verdict::Intact { length, side: guess.side },
+                Some(frame) if is_intact(frame, guess.side) => return Verdict::Intact { length, side: guess.side },
                 Some(_) => {
                     suspect |= guess.awaited;
                     damaged |= may_be_awaited && length == bytes.len();
@@ -139,7 +143,7 @@ pub(super) fn bytes_awaited(bytes: &[u8], context: &impl Context) -> Option<usiz
     let [address, code, ..] = *bytes else { return None };
     let size = match context.awaited(Address(address), pdu::function(&[code]))?.reply_size(&bytes[1..]) {
         Some(size) => size,
-        None if crc16(bytes) == 0 => return Some(0),
+        None if has_right_crc(bytes, context.swaps_crc(Address(address))) => return Some(0),
         None => LONGEST_REPLY,
     };
     (size + OVERHEAD).checked_sub(bytes.len())
@@ -189,6 +193,12 @@ fn awaited_guesses(pdu: &[u8], Awaited { request, lenient }: Awaited<'_>) -> [Gu
     // The byte count may itself be the damaged byte, in a frame of the right length.
     let whole = implied.filter(|size| !lenient && *size == Size::Exact(pdu.len().saturating_sub(2)));
     [first, guess(claimed, false), guess(whole.unwrap_or(claimed), whole.is_some())]
+}
+
+/// Only one order passes, so that a slave which swaps its CRC has no more damage overlooked than any other.
+fn has_right_crc(frame: &[u8], is_swapped: bool) -> bool {
+    let Some((body, sent)) = frame.split_last_chunk() else { return false };
+    crc16(body) == if is_swapped { u16::from_be_bytes(*sent) } else { u16::from_le_bytes(*sent) }
 }
 
 fn first_crc_pass(bytes: &[u8]) -> Option<usize> {

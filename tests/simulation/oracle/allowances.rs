@@ -52,11 +52,18 @@ impl Oracle {
                 blind_probes.insert(last.address);
             }
         }
+        // A doubt that has passed from one address to another lasts until that one has spoken.
+        if plan.has_general_address() && doubts.values().any(|doubt| doubt.functions.contains(&next.request[0])) {
+            return true;
+        }
         let (Some(slave), Some(doubt)) = (plan.slave(next.address), doubts.get_mut(&next.address)) else {
             return false;
         };
         let quiet = plan.longest_timeout(slave) + plan.longest_frame(slave) + plan.longest_search(slave);
-        if doubt.has_spoken && last_heard.get(&next.address).is_some_and(|heard| next.at > heard + quiet) {
+        if doubt.has_spoken
+            && !plan.has_general_address()
+            && last_heard.get(&next.address).is_some_and(|heard| next.at > heard + quiet)
+        {
             doubt.functions.clear();
         }
         plan.max_in_flight == 1 && doubt.functions.contains(&next.request[0])

@@ -104,7 +104,7 @@ impl Oracle {
     /// Whether faults happened to make an intact frame of this answer, which nobody sent.
     fn is_unseen_damage(&mut self, plan: &Plan, frames: &HashSet<(u8, Vec<u8>)>, answer: &Ask) -> bool {
         plan.is_serial() && !frames.contains(&(answer.unit, answer.pdu.clone())) && {
-            let frame = plan.framing.encode(0, answer.unit, &answer.pdu);
+            let frame = plan.reply_frame(0, answer.unit, &answer.pdu);
             self.stream.make_contiguous().windows(frame.len()).any(|window| window == frame)
         }
     }
@@ -123,7 +123,9 @@ impl Oracle {
 
     fn is_fresh(&self, now: Nanos, plan: &Plan, open: &Open, run: &Run) -> bool {
         let (Some(slave), Some(heard)) = (plan.slave(run.address), run.heard) else { return false };
-        let last_write = [0, run.address].iter().filter_map(|address| Some(self.written.get(address)?.1)).max();
+        let writes =
+            self.written.iter().filter(|(address, _)| **address == 0 || plan.may_be_same(**address, run.address));
+        let last_write = writes.map(|(_, (_, run))| *run).max();
         let is_repeated = || self.runs[open.runs_before..].iter().any(|again| open.is_like(again) && again.at <= heard);
         let found = heard + u64::from(!plan.is_calm) * plan.longest_search(slave);
         let is_cached =

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::SerialMaster;
+use super::any_address::{readdressed, sender};
 use super::exchange::Exchange;
 use crate::engine::event::Heard;
 use crate::engine::master::missing::HeldReply;
@@ -18,11 +19,14 @@ impl SerialMaster {
         if let Some(HeldReply { frame, raw, after }) = exchange.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
-        if let Some(settled) = self.missing.settle_if_ambiguous(heard, &own, &frame) {
+        if let Some(owner) = self.doubted_owner(address, &own, &frame)
+            && let Some(settled) = self.missing.settle_ours(heard, &readdressed(&frame, owner))
+        {
             let after = self.lateness(settled.asked, &raw);
             if let Some(exchange) = &mut self.exchange {
                 exchange.held = Some(HeldReply { frame, raw, after });
             }
+            self.note_late_reply(heard, owner);
             self.note_late_reply(heard, address);
         } else {
             self.accept(heard, frame, raw);
@@ -56,14 +60,18 @@ impl SerialMaster {
     }
 
     pub(super) fn end_quiet_doubts(&mut self, now: Instant) {
-        self.missing
-            .end_quiet_doubts(now, |address, function| self.decoder.may_hold_reply(address, function, usize::MAX));
+        self.missing.end_quiet_doubts(now, |address, function| {
+            self.decoder.may_hold_reply(sender(&self.settings, address), function, usize::MAX)
+        });
     }
 
-    /// Whether a damaged reply to the open request may as well have been an earlier one's.
+    /// Whether a damaged reply to the open request may as well have been an earlier one's. With `any-address`, too
+    /// little of its header is known to tell.
     pub(super) fn may_be_earlier_reply(&self) -> bool {
-        self.exchange.as_ref().is_some_and(|Exchange { attempt, held, .. }| {
-            held.is_some() || self.missing.doubts(attempt.address()).any(|reply| reply.function() == attempt.function())
+        self.exchange.as_ref().is_some_and(|Exchange { attempt, held, quirks, .. }| {
+            quirks.any_address
+                || held.is_some()
+                || self.missing.doubts(attempt.address()).any(|reply| reply.function() == attempt.function())
         })
     }
 

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::exchange::{Damage, Exchange};
+use super::exchange::Damage;
 use super::{SerialMaster, silence};
 use crate::engine::event::{AttemptEnd, Heard};
 use crate::protocol::{Address, Frame, pdu};
@@ -12,14 +12,15 @@ use crate::protocol::{Address, Frame, pdu};
 impl SerialMaster {
     /// Ends the attempt, unless its reply may have begun in time and is still arriving.
     pub(super) fn handle_overdue(&mut self, now: Instant) {
-        let Some(Exchange { attempt, .. }) = &mut self.exchange else { return };
+        let Some(exchange) = &mut self.exchange else { return };
+        let (sender, attempt) = (exchange.sender(), &mut exchange.attempt);
         let in_time = attempt.note_overdue(self.decoder.held().len());
         let (address, function) = (attempt.address(), attempt.function());
         if address == Address::BROADCAST {
             self.end(now, AttemptEnd::Void, true);
-        } else if !self.decoder.may_hold_reply(address, function, in_time) {
+        } else if !self.decoder.may_hold_reply(sender, function, in_time) {
             self.time_out(now);
-        } else if !attempt.is_lenient() && self.decoder.is_past_reply(address, function, in_time) {
+        } else if !attempt.is_lenient() && self.decoder.is_past_reply(sender, function, in_time) {
             // Stray bytes that keep coming would put off for ever the silence that sorts out what is held.
             self.decode(now, true);
             self.time_out(now);
@@ -45,9 +46,10 @@ impl SerialMaster {
     }
 
     pub(super) fn accept(&mut self, heard: Instant, frame: Frame, raw: Bytes) {
+        let Some(address) = self.exchange.as_ref().map(|open| open.attempt.address()) else { return };
         let response = self.silence.note_reply(heard);
         let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
-        self.reports.heard_frame(Heard::Reply { address: Address(frame.address) }, frame, raw);
+        self.reports.heard_frame(Heard::Reply { address }, frame, raw);
         self.end(heard, end, true);
     }
 

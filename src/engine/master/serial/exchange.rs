@@ -7,6 +7,7 @@ use bytes::Bytes;
 use crate::engine::echo::{self, Recording};
 use crate::engine::master::attempt::Attempt;
 use crate::engine::master::missing::HeldReply;
+use crate::engine::quirks::Quirks;
 use crate::protocol::{Address, Frame, Framing, Function, Side, matching, pdu};
 
 /// With this many requests of another master open, no reply is taken at all.
@@ -15,6 +16,7 @@ const MOST_FOREIGN_REQUESTS: usize = 8;
 #[derive(Debug)]
 pub(super) struct Exchange {
     pub attempt: Attempt,
+    pub quirks: Quirks,
     damage: Damage,
     /// When a copy of the request came that is either the echo or the reply.
     copy_heard: Option<Instant>,
@@ -38,11 +40,12 @@ pub(super) enum Damage {
 }
 
 impl Exchange {
-    pub fn new(attempt: Attempt) -> Self {
+    pub fn new(attempt: Attempt, quirks: Quirks) -> Self {
         Self {
             held: None,
             recording: attempt.is_echo_probe().then(Recording::default),
             attempt,
+            quirks,
             damage: Damage::None,
             copy_heard: None,
             had_near_miss: false,
@@ -62,8 +65,14 @@ impl Exchange {
         Frame { transaction: 0, address: self.attempt.address().0, pdu: self.attempt.pdu().clone() }
     }
 
+    /// The address that the reply comes from. `None` if it may be any.
+    pub fn sender(&self) -> Option<Address> {
+        (!self.quirks.any_address).then(|| self.attempt.address())
+    }
+
     pub fn awaits(&self, address: Address, function: Function) -> bool {
-        !self.is_broadcast() && address == self.attempt.address() && function == self.attempt.function()
+        let is_sender = self.sender().map_or(address != Address::BROADCAST, |sender| address == sender);
+        !self.is_broadcast() && is_sender && function == self.attempt.function()
     }
 
     /// Whether the reply could be a copy of the request, and so be confused with its echo.
@@ -154,10 +163,13 @@ impl Exchange {
         if is_reply { self.copy_heard.take() } else { None }
     }
 
-    /// Whether these bytes contain the start of the reply, or of an exception.
+    /// Whether these bytes contain the start of the reply, or of an exception. Where that varies, any bytes may.
     fn has_header_in(&self, framing: Framing, noise: &[u8]) -> bool {
         // An address and a function: in ASCII, a colon and four digits.
         let size = if framing == Framing::Ascii { 5 } else { 2 };
+        if self.quirks.any_address || self.quirks.ascii_bracket {
+            return noise.len() >= size;
+        }
         let Function(function) = self.attempt.function();
         [function, function | pdu::EXCEPTION_FLAG].iter().any(|code| {
             let header = framing.encode(0, self.attempt.address().0, &[*code]);

@@ -5,11 +5,13 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::SerialMaster;
+use super::any_address::readdressed;
 use super::exchange::Exchange;
 use crate::engine::echo::EchoWatch;
 use crate::engine::event::{AttemptEnd, Event, Heard};
 use crate::engine::master::missing::{MissingReplies, MissingReply, Origin, Settled};
-use crate::engine::settings::{Attachment, Echo};
+use crate::engine::quirks::Quirks;
+use crate::engine::settings::{Attachment, BusSettings, Echo};
 use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, Sent, Side, pdu};
 
 /// What the decoder may expect.
@@ -17,18 +19,46 @@ struct Expectations<'a> {
     exchange: Option<&'a Exchange>,
     missing: &'a MissingReplies,
     echo: &'a EchoWatch,
+    settings: &'a BusSettings,
+}
+
+impl Expectations<'_> {
+    /// While a slave with `any-address` is asked, a frame from any address is expected to have its quirks.
+    fn quirks_of(&self, address: Address) -> Quirks {
+        let open = self.exchange.map(|exchange| exchange.quirks).filter(|quirks| quirks.any_address);
+        open.unwrap_or_else(|| self.settings.slave(address).quirks)
+    }
 }
 
 impl Context for Expectations<'_> {
     fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
         match self.exchange.filter(|exchange| exchange.awaits(address, function)) {
             Some(Exchange { attempt, .. }) => Some(Awaited { request: attempt.pdu(), lenient: attempt.is_lenient() }),
-            None => self.missing.awaited(address, function),
+            None => self.missing.awaited(address, function).or_else(|| {
+                let aliases = self.missing.aliases(self.settings, address);
+                let mut senders = aliases.filter(|alias| self.settings.slave(*alias).quirks.any_address);
+                senders
+                    .find_map(|alias| self.missing.awaited(alias, function))
+                    .filter(|_| address != Address::BROADCAST)
+            }),
         }
     }
 
     fn sent(&self) -> Option<Sent<'_>> {
         self.echo.pending()
+    }
+
+    fn swaps_crc(&self, address: Address) -> bool {
+        self.quirks_of(address).swapped_crc
+    }
+
+    fn allows_bracket(&self, address: Option<Address>) -> bool {
+        match address {
+            Some(address) => self.quirks_of(address).ascii_bracket,
+            None => {
+                self.settings.slaves.values().chain([&self.settings.defaults]).any(|slave| slave.quirks.ascii_bracket)
+            }
+        }
     }
 }
 
@@ -36,7 +66,12 @@ impl SerialMaster {
     /// Takes everything that can be decoded by now. With `ended`, that is all that is held.
     pub(super) fn decode(&mut self, now: Instant, ended: bool) {
         loop {
-            let context = Expectations { exchange: self.exchange.as_ref(), missing: &self.missing, echo: &self.echo };
+            let context = Expectations {
+                exchange: self.exchange.as_ref(),
+                missing: &self.missing,
+                echo: &self.echo,
+                settings: &self.settings,
+            };
             let Some(decoded) = self.decoder.next(&context, ended) else {
                 self.silence.note_bytes_awaited(self.decoder.bytes_awaited(&context));
                 return;
@@ -81,7 +116,10 @@ impl SerialMaster {
     fn hear_reply(&mut self, now: Instant, frame: Frame, raw: Bytes) {
         // The reply to an earlier attempt can come before the echo of this one, and so shows nothing.
         let had_no_echo = self.echo.pending().is_some()
-            && self.exchange.as_ref().is_some_and(|exchange| !exchange.may_have_missed_echo(&raw))
+            && self.exchange.as_ref().is_some_and(|exchange| {
+                let as_asked = readdressed(&frame, exchange.attempt.address());
+                !exchange.may_have_missed_echo(&raw) && !self.missing.may_be_earlier(now, &as_asked)
+            })
             && !self.missing.may_be_earlier(now, &frame);
         if self.count_copy_as_echo() {
             self.learn_echo(true);
@@ -94,12 +132,17 @@ impl SerialMaster {
     fn hear_other(&mut self, now: Instant, frame: Frame, raw: Bytes, side: Side) {
         let address = Address(frame.address);
         let is_read_request = side == Side::Request && pdu::is_read(&frame.pdu);
-        let exchange = self.exchange.as_mut().filter(|exchange| exchange.awaits(address, frame.function()));
+        // The reply to another master's request at a general address may come from the slave that we have asked.
+        let is_general_request = side == Side::Request && self.settings.slave(address).quirks.any_address;
+        let is_concerned = |exchange: &Exchange| {
+            exchange.awaits(if is_general_request { exchange.attempt.address() } else { address }, frame.function())
+        };
         // A frame that may be our own reply must not end the wait for the other master's.
-        let is_contested = exchange.as_ref().is_some_and(|exchange| exchange.is_contested_by(&frame));
-        let settled = if is_read_request || is_contested { None } else { self.missing.settle(now, &frame) };
-        let what = match (settled, exchange) {
-            (Some(Settled { origin: Origin::Us, asked }), _) => {
+        let is_contested =
+            self.exchange.as_ref().is_some_and(|open| is_concerned(open) && open.is_contested_by(&frame));
+        let settled = if is_read_request || is_contested { None } else { self.settle(now, &frame) };
+        let what = match (settled, self.exchange.as_mut().filter(|exchange| is_concerned(exchange))) {
+            (Some((address, Settled { origin: Origin::Us, asked })), _) => {
                 self.note_late_reply(self.silence.last_heard(), address);
                 Heard::Late { address, after: self.lateness(asked, &raw) }
             }
@@ -112,7 +155,7 @@ impl SerialMaster {
             }
             (None, Some(exchange)) if !is_contested => {
                 exchange.note_mismatch();
-                Heard::Mismatch { address }
+                Heard::Mismatch { address: exchange.attempt.address() }
             }
             _ => Heard::ForeignReply { address },
         };
@@ -134,7 +177,7 @@ impl SerialMaster {
         }
     }
 
-    fn hear_damaged(&mut self, address: Address, function: Function, raw: Bytes) {
+    fn hear_damaged(&mut self, mut address: Address, function: Function, raw: Bytes) {
         let fits_echo = self.echo.pending().is_some_and(|sent| sent.raw.len() == raw.len());
         if let Some(exchange) = self.exchange.as_mut().filter(|exchange| exchange.awaits(address, function)) {
             if fits_echo && self.echo.believed() == Echo::Yes {
@@ -142,6 +185,7 @@ impl SerialMaster {
                 self.hear_noise(raw, false);
                 return;
             }
+            address = exchange.attempt.address();
             exchange.note_damaged_reply(fits_echo && self.echo.believed() == Echo::Auto);
         }
         self.reports.heard_bytes(Heard::Damaged { address }, raw);

@@ -1,16 +1,19 @@
 //! The master for RTU and ASCII: silence before each request, the adapter's echo, and one attempt at a time.
 
+mod any_address;
 mod doubt;
 mod ending;
 mod exchange;
 mod hearing;
 mod silence;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use self::any_address::sender;
 use self::exchange::{Damage, Exchange};
 use self::silence::Silence;
 use super::attempt::{Attempt, Timing};
@@ -35,6 +38,8 @@ pub(in crate::engine) struct SerialMaster {
     missing: MissingReplies,
     reports: Reports,
     exchange: Option<Exchange>,
+    /// When the last attempt to each slave began.
+    last_asked: BTreeMap<Address, Instant>,
 }
 
 impl SerialMaster {
@@ -46,6 +51,7 @@ impl SerialMaster {
             missing: MissingReplies::default(),
             reports: Reports::default(),
             exchange: None,
+            last_asked: BTreeMap::new(),
             settings,
         }
     }
@@ -63,7 +69,8 @@ impl SerialMaster {
         }
         let held = self.decoder.held().len();
         let has_address = self.settings.framing == Framing::Rtu || held >= ASCII_ADDRESS_SIZE;
-        let begins_reply = |address, function| self.decoder.may_hold_reply(address, function, 1);
+        let begins_reply =
+            |address, function| self.decoder.may_hold_reply(sender(&self.settings, address), function, 1);
         if has_address && self.missing.any_to_come(self.silence.last_heard(), begins_reply) {
             Some(self.silence.frame_deadline())
         } else {
@@ -74,6 +81,7 @@ impl SerialMaster {
     fn note_if_write(&mut self, address: Address, request: &[u8]) {
         if !pdu::is_read(request) {
             self.missing.note_write((address != Address::BROADCAST).then_some(address));
+            self.missing.note_write_to_aliases(&self.settings, address);
         }
     }
 
@@ -114,8 +122,7 @@ impl Wire for SerialMaster {
 
     fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant> {
         let probe = self.echo_probe(now, address, request);
-        let probe_blocked_until = probe.and_then(|probe| self.missing.blocked_until(now, address, &probe));
-        self.missing.blocked_until(now, address, request).max(probe_blocked_until)
+        self.waits_until(now, address, request).max(probe.and_then(|probe| self.waits_until(now, address, &probe)))
     }
 
     fn echo_probe(&self, now: Instant, address: Address, request: &[u8]) -> Option<Bytes> {
@@ -127,9 +134,10 @@ impl Wire for SerialMaster {
     }
 
     fn note_waiting_request(&mut self, address: Address, request: &[u8]) {
-        self.missing.note_waiting_request(address, request);
-        if let Some(probe) = self.probe_before(address, request) {
-            self.missing.note_waiting_request(address, &probe);
+        let probe = self.probe_before(address, request);
+        for request in [Some(request), probe.as_deref()].into_iter().flatten() {
+            self.missing.note_waiting_request(address, request);
+            self.missing.stop_repeats_of_aliases(&self.settings, address, pdu::function(request));
         }
     }
 }
@@ -209,6 +217,7 @@ impl Master for SerialMaster {
         debug_assert!(self.exchange.is_none() && self.decoder.held().is_empty(), "sent into an open exchange");
         debug_assert!(now >= self.ready_for(request.address), "the silence was cut short");
         self.note_if_write(request.address, &request.pdu);
+        self.inherit_doubts(now, request.address);
         let is_broadcast = self.is_broadcast(request.address);
         let slave = self.settings.slave(request.address);
         let raw = Bytes::from(self.settings.framing.encode(0, request.address.0, &request.pdu));
@@ -227,7 +236,7 @@ impl Master for SerialMaster {
         self.silence.note_sending_until(attempt.sent_until());
         self.echo.expect(Some(raw.clone()));
         self.reports.event(attempt.sent_event(is_broadcast));
-        self.exchange = Some(Exchange::new(attempt));
+        self.exchange = Some(Exchange::new(attempt, slave.quirks));
         Transmit { raw, line: slave.line, send_by }
     }
 
