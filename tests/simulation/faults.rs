@@ -230,7 +230,8 @@ impl Plant {
         let bytes = self.frame(plan, transaction, slave.address, reply.clone());
         let whole = Speech::new(Role::Reply(key, run.number), bytes, start, pace(plan, slave.baud));
         let (speech, first) = self.spoil(turn, whole.clone(), has_trap);
-        let window_ends = ended + slave.timeout + characters(slave.baud, whole.bytes.len() - 1) + slave.late_window;
+        let own_length = if plan.is_serial() { characters(slave.baud, whole.bytes.len() - 1) } else { 0 };
+        let window_ends = ended + slave.timeout + own_length + slave.late_window;
         let is_in_window = self.line.arrival_of(&speech, first) < window_ends;
         let start = speech.end() + self.random.u64(..30 * MS);
         run.reply = Some(reply);

@@ -152,7 +152,7 @@ impl Plan {
             let (lenient, bends_frames) = (one_in(random, 8), is_serial && one_in(random, 6));
             plan.slaves.push(Slave { address, baud, lenient, bends_frames, ..Slave::default() });
         }
-        if is_serial && plan.slaves.len() > 1 && one_in(random, 5) {
+        if is_serial && plan.slaves.len() > 1 && one_in(random, 4) {
             plan.slaves[0].answers_from = Some(plan.slaves[1].address);
             plan.slaves[0].bends_frames = plan.slaves[1].bends_frames;
         }

@@ -235,10 +235,12 @@ impl World {
             }
             _ if !plan.is_serial() => return Ok(()),
             7 => {
+                self.oracle.noise_began(now, plan);
                 self.plant.make_noise(plan, now, self.random.u64(..2000 * MS));
                 "babbles"
             }
             8..=13 => {
+                self.oracle.noise_began(now, plan);
                 self.plant.make_noise(plan, now, characters(plan.baud, self.random.usize(..4)));
                 "bursts of noise"
             }

@@ -211,6 +211,13 @@ impl Oracle {
         }
     }
 
+    /// Noise may drown a reply long before a deep FIFO lets the gateway hear any of it.
+    pub fn noise_began(&mut self, now: Nanos, plan: &Plan) {
+        if plan.fifo > 1 {
+            self.disturbed = Some(now);
+        }
+    }
+
     pub fn delivered(&mut self, now: Nanos, bytes: &[u8]) {
         self.last_heard = now;
         self.tally.add_many("bytes heard", bytes.len() as u64);
