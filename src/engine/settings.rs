@@ -113,6 +113,11 @@ impl BusSettings {
         self.slaves.get(&address).unwrap_or(&self.defaults)
     }
 
+    /// Whether the slave that is `asked` may put the address `from` on its reply.
+    pub fn may_answer_from(&self, asked: Address, from: Address) -> bool {
+        asked == from || self.slave(asked).quirks.any_address
+    }
+
     /// Whether these addresses may lead to one device. One with `any-address` may be any slave of the bus.
     pub fn may_be_same_slave(&self, one: Address, other: Address) -> bool {
         one == other || self.slave(one).quirks.any_address || self.slave(other).quirks.any_address

@@ -9,6 +9,7 @@ use super::ids::{BusId, LinkId};
 use super::io::Io;
 use super::link::{LinkIo, ManagedLink};
 use super::report::{BusReport, LinkReport, Report};
+use super::unconfirmed::Unconfirmed;
 use crate::config;
 use crate::engine::{
     self, AttemptEnd, Bus, BusIo, BusSettings, Event, Finished, Heard, Look, Loss, Received, Sending, Transmit,
@@ -34,6 +35,7 @@ pub(super) struct ManagedBus {
     /// It waits no longer than this for the line to settle.
     ends_by: Option<Instant>,
     delivery: DeliveryCheck,
+    unconfirmed: Unconfirmed,
     reported_depth: usize,
 }
 
@@ -53,6 +55,7 @@ struct Surroundings<'a> {
     config: &'a config::Bus,
     is_config_pending: &'a mut bool,
     delivery: &'a mut DeliveryCheck,
+    unconfirmed: &'a mut Unconfirmed,
     outcome: &'a mut BusOutcome,
 }
 
@@ -86,6 +89,7 @@ impl ManagedBus {
             is_ending: false,
             ends_by: None,
             delivery: DeliveryCheck::None,
+            unconfirmed: Unconfirmed::default(),
             reported_depth: 0,
         };
         bus.introduce(io);
@@ -139,9 +143,9 @@ impl ManagedBus {
 
     pub fn turn(&mut self, io: &mut dyn Io, outcome: &mut BusOutcome) -> Turn {
         outcome.stray_bytes = 0;
-        let Self { engine, id, link, config, is_config_pending, delivery, .. } = self;
+        let Self { engine, id, link, config, is_config_pending, delivery, unconfirmed, .. } = self;
         let owner = Owner { id: *id, io };
-        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, outcome };
+        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, unconfirmed, outcome };
         let has_more = surroundings.step(engine);
         let mut owner = Owner { id: self.id, io };
         if self.engine.queue_depth() != self.reported_depth {
@@ -232,7 +236,8 @@ impl Surroundings<'_> {
     fn reason_to_reopen(&mut self, now: Instant, bus: &Bus) -> Option<&'static str> {
         if matches!(*self.delivery, DeliveryCheck::At(at) if at <= now) {
             *self.delivery = DeliveryCheck::None;
-            if self.link.has_unsent(self.owner.io) {
+            let may_be_undelivered = self.unconfirmed.take_overdue() || bus.settings().max_in_flight == 1;
+            if may_be_undelivered && self.link.has_unsent(self.owner.io) {
                 return Some("a request was not delivered within `timeout`, and must not be later");
             }
         }
@@ -251,11 +256,15 @@ impl BusIo for Surroundings<'_> {
     }
 
     fn send(&mut self, transmit: Transmit) -> Sending {
+        if !self.unconfirmed.is_empty() && !self.link.has_unsent(self.owner.io) {
+            self.unconfirmed.confirm_all();
+        }
         self.link.send(&mut self.owner, transmit)
     }
 
     fn publish(&mut self, now: Instant, event: Event) {
         self.owner.io.report(now, Report::Bus(self.owner.id, BusReport::Event(&event)));
+        self.unconfirmed.follow(&event);
         match event {
             Event::Finished(finished) => self.outcome.finished.push_back(finished),
             Event::Heard { what: Heard::Reply { .. } | Heard::Echo, .. } => {}

@@ -22,6 +22,7 @@ mod serial;
 mod session;
 mod tcp;
 mod udp;
+mod unconfirmed;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;

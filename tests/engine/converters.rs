@@ -177,3 +177,56 @@ fn a_dead_unit_behind_a_sound_gateway_causes_no_reconnect() {
         assert_eq!(rig.reopenings(), 0);
     }
 }
+
+/// Unit 248 is a general address, at which slave 5 answers.
+fn with_general_address(bus: &str, quirks: &str) -> Rig {
+    let mut rig = rig(&format!("{bus}\n[bus.a.slave.248]\nquirks = ['any-address', {quirks}]"));
+    rig.slave(248, |asked| vec![frame(asked.transaction, 5, &reply(248, &asked.pdu))]);
+    rig
+}
+
+#[test]
+fn any_address_is_for_its_slave_alone() {
+    let mut rig = with_general_address("", "");
+    rig.expect(248, &read(0));
+    rig.slave(2, |asked| vec![frame(asked.transaction, 5, &reply(2, &asked.pdu))]);
+    rig.expect_exception(2, &read(0), NO_RESPONSE);
+}
+
+#[test]
+fn the_three_quirks_work_together() {
+    let mut rig = with_general_address("", "'any-transaction-id', 'wrong-length'");
+    let mut bent = frame(0, 0, &reply(248, &read(0)));
+    bent.bytes[5] = 6;
+    rig.script(248, [bent]);
+    rig.expect(248, &read(0));
+}
+
+#[test]
+fn a_general_address_and_another_slave_wait_for_and_doubt_each_others_missing_replies() {
+    for (first, second) in [(248, 5), (5, 248)] {
+        let mut rig = with_general_address("", "");
+        rig.script(first, SILENCE);
+        rig.script(second, SILENCE);
+        rig.expect_exception(first, &read(0), NO_RESPONSE);
+        rig.send(1, second, &read(50));
+        rig.wait(199);
+        assert_eq!(rig.addresses(), [first]);
+        rig.wait(2);
+        rig.inject(frame(rig.asked()[1].transaction, 5, &reply(first, &read(0))));
+        assert_eq!(rig.receive(1).pdu, reply(second, &read(50)));
+    }
+}
+
+#[test]
+fn a_write_to_a_general_address_keeps_a_late_reply_from_answering_the_same_read() {
+    let mut rig = with_general_address("", "");
+    rig.script(5, SILENCE);
+    rig.script(5, SILENCE);
+    rig.expect_exception(5, &read(0), NO_RESPONSE);
+    rig.expect(248, &write(0, 1));
+    rig.wait(200);
+    rig.send(1, 5, &read(0));
+    rig.inject(frame(rig.asked()[0].transaction, 5, &reply(5, &read(0))).after(100));
+    assert_eq!(rig.receive(1).pdu, hex("83 0b"));
+}

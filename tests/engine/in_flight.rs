@@ -113,3 +113,18 @@ fn a_reload_applies_to_a_bus_that_always_has_a_request_in_flight() {
     rig.wait(200);
     assert_eq!(starts(&rig), [0, 10, 30, 50, 70, 90]);
 }
+
+#[test]
+fn a_timeout_resets_the_connection_only_if_that_request_may_be_undelivered() {
+    for was_delivered in [true, false] {
+        let mut rig = rig("max_in_flight = 2");
+        rig.expect(1, &read(0));
+        rig.send(1, DEAD, &write(0, 1));
+        rig.gateway.link(0).has_unsent = !was_delivered;
+        rig.wait(190);
+        rig.send(2, 1, &read(0));
+        rig.gateway.link(0).has_unsent = true;
+        rig.wait(15);
+        assert_eq!(rig.reopenings(), usize::from(!was_delivered));
+    }
+}

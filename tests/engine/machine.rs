@@ -47,6 +47,8 @@ pub struct Machine {
 pub struct VirtualLink {
     /// Who has it open, or is opening it.
     pub owner: Option<LinkId>,
+    /// The far end has not acknowledged all that was written.
+    pub has_unsent: bool,
     /// Each is one read.
     pub input: VecDeque<Vec<u8>>,
     pub is_broken: bool,
@@ -168,8 +170,8 @@ impl Io for Machine {
         self.link(link).board_delay
     }
 
-    fn has_unsent(&mut self, _: LinkId) -> bool {
-        false
+    fn has_unsent(&mut self, id: LinkId) -> bool {
+        self.links.values().any(|link| link.owner == Some(id) && link.has_unsent)
     }
 
     fn close_link(&mut self, id: LinkId) {

@@ -9,7 +9,7 @@ use super::report::Ended;
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Sent};
 use crate::engine::request::WireRequest;
 use crate::engine::settings::{Attachment, SlaveSettings};
-use crate::protocol::{Address, Frame, Function, pdu};
+use crate::protocol::{Address, Function, pdu};
 
 /// How the request goes out, as its master has worked it out.
 pub(super) struct Timing {
@@ -110,10 +110,6 @@ impl Attempt {
     /// Once it is overdue, it waits only for the rest of a frame, which the master times.
     pub fn next_wake(&self) -> Option<Instant> {
         self.overdue_bytes.is_none().then(|| self.due())
-    }
-
-    pub fn has_header_of(&self, frame: &Frame) -> bool {
-        Address(frame.address) == self.address() && frame.function() == self.function()
     }
 
     /// The process may have been paused since the attempt began, so the time of sending counts from `now`.

@@ -16,6 +16,7 @@ mod unanswered;
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+pub(super) use self::aliases::readdressed;
 pub(super) use self::doubt::HeldReply;
 pub(super) use self::reply::MissingReply;
 use self::unanswered::Unanswered;

@@ -4,9 +4,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::ids::Unanswered;
 use super::{InFlight, MbapMaster};
 use crate::engine::event::{AttemptEnd, Heard};
-use crate::engine::master::missing::{HeldReply, MissingReplies, MissingReply};
+use crate::engine::master::attempt::Attempt;
+use crate::engine::master::missing::{HeldReply, MissingReplies, readdressed};
 use crate::engine::settings::BusSettings;
 use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, matching, pdu};
 
@@ -17,12 +19,25 @@ struct Expectations<'a> {
     missing: &'a MissingReplies,
 }
 
+impl Expectations<'_> {
+    /// The open attempt that a frame with this header may answer.
+    fn attempt(&self, from: Address, function: Function) -> Option<&Attempt> {
+        let mut attempts = self.in_flight.iter().map(|open| &open.attempt);
+        attempts
+            .find(|attempt| attempt.function() == function && self.settings.may_answer_from(attempt.address(), from))
+    }
+
+    /// The slave whose missing reply a frame with this header may be.
+    fn late_sender(&self, from: Address, function: Function) -> Option<Address> {
+        self.missing.senders(self.settings, from).find(|asked| self.missing.awaited(*asked, function).is_some())
+    }
+}
+
 impl Context for Expectations<'_> {
     fn awaited(&self, address: Address, function: Function) -> Option<Awaited<'_>> {
-        let mut attempts = self.in_flight.iter().map(|open| &open.attempt);
-        match attempts.find(|attempt| attempt.address() == address && attempt.function() == function) {
+        match self.attempt(address, function) {
             Some(attempt) => Some(Awaited { request: attempt.pdu(), lenient: attempt.is_lenient() }),
-            None => self.missing.awaited(address, function),
+            None => self.missing.awaited(self.late_sender(address, function)?, function),
         }
     }
 
@@ -30,8 +45,10 @@ impl Context for Expectations<'_> {
         true
     }
 
-    fn has_wrong_length(&self, address: Address, _function: Function) -> bool {
-        self.settings.slave(address).quirks.wrong_length
+    fn has_wrong_length(&self, address: Address, function: Function) -> bool {
+        let asked =
+            self.attempt(address, function).map(Attempt::address).or_else(|| self.late_sender(address, function));
+        asked.is_some_and(|asked| self.settings.slave(asked).quirks.wrong_length)
     }
 }
 
@@ -61,7 +78,7 @@ impl MbapMaster {
 
     fn hear_frame(&mut self, now: Instant, frame: Frame, raw: Bytes) {
         let was_trusted = self.trusts_ids();
-        let late = self.ids.hear(now, &frame);
+        let late = self.ids.hear(now, &self.settings, &frame);
         let is_accounted_for = !was_trusted && self.trusts_ids() && self.end_doubts();
         if let Some(index) = self.in_flight.iter().position(|open| self.answers(open, &frame, late.as_ref())) {
             self.accept_or_hold(index, frame, raw);
@@ -73,53 +90,61 @@ impl MbapMaster {
         } else {
             self.astray.note_useless_frame();
         }
-        let may_be_missing = late.is_some() || self.may_be_mislabelled(&frame);
-        let settled = if may_be_missing && !is_accounted_for { self.missing.settle_ours(now, &frame) } else { None };
-        let address = Address(frame.address);
-        let what = match late.map(|late| late.asked).or(settled.map(|settled| settled.asked)) {
-            Some(asked) => {
+        let late = late.map(|late| (late.address, late.reply.asked));
+        let may_be_missing = !is_accounted_for && (late.is_some() || self.may_be_mislabelled(&frame));
+        let settled = match late {
+            _ if !may_be_missing => None,
+            Some((asked, _)) => self.missing.settle_ours(now, &readdressed(&frame, asked)).map(|it| (asked, it)),
+            None => self.missing.settle_for_any_sender(now, &self.settings, &frame),
+        };
+        let named = self.in_flight.iter().find(|open| self.is_named(open, &frame)).map(|open| open.attempt.address());
+        let what = match (late.or(settled.map(|(address, settled)| (address, settled.asked))), named) {
+            (Some((address, asked)), _) => {
                 self.note_late_reply(address);
                 Heard::Late { address, after: self.last_heard.saturating_duration_since(asked) }
             }
-            None if self.in_flight.iter().any(|open| self.is_named(open, &frame)) => Heard::Mismatch { address },
-            None => Heard::ForeignReply { address },
+            (None, Some(address)) => Heard::Mismatch { address },
+            (None, None) => Heard::ForeignReply { address: Address(frame.address) },
         };
         self.reports.heard_frame(what, frame, raw);
     }
 
     /// Whether `frame` has the id, address and function of this attempt.
     fn is_named(&self, open: &InFlight, frame: &Frame) -> bool {
-        let has_id = open.transaction == frame.transaction || self.has_any_id(open.attempt.address());
-        has_id && open.attempt.has_header_of(frame)
+        let attempt = &open.attempt;
+        (open.transaction == frame.transaction || self.has_any_id(attempt.address()))
+            && self.settings.may_answer_from(attempt.address(), Address(frame.address))
+            && attempt.function() == frame.function()
     }
 
     /// `late` is the unanswered attempt whose id the frame has.
-    fn answers(&self, open: &InFlight, frame: &Frame, late: Option<&MissingReply>) -> bool {
+    fn answers(&self, open: &InFlight, frame: &Frame, late: Option<&Unanswered>) -> bool {
         let attempt = &open.attempt;
         let is_as_good =
-            |late: &MissingReply| attempt.has_header_of(frame) && late.also_answers(&attempt.missing_reply());
+            |late: &Unanswered| late.address == attempt.address() && late.reply.also_answers(&attempt.missing_reply());
         (self.is_named(open, frame) || late.is_some_and(is_as_good))
             && matching::answers(attempt.pdu(), &frame.pdu, attempt.is_lenient())
     }
 
     /// Whether `frame` may be a missing reply under an id that is not its own.
     fn may_be_mislabelled(&self, frame: &Frame) -> bool {
-        !self.trusts_ids() && (self.ids.may_be_newest(frame.transaction) || self.has_any_id(Address(frame.address)))
+        let mut senders = self.missing.senders(&self.settings, Address(frame.address));
+        !self.trusts_ids() && (self.ids.may_be_newest(frame.transaction) || senders.any(|asked| self.has_any_id(asked)))
     }
 
     fn accept_or_hold(&mut self, index: usize, frame: Frame, raw: Bytes) {
         self.astray.reset();
         let open = &mut self.in_flight[index];
-        let address = open.attempt.address();
+        let (address, own) = (open.attempt.address(), open.attempt.missing_reply());
         if let Some(HeldReply { frame, raw, after }) = open.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
-        let Some(settled) = self.missing.settle_if_ambiguous(self.last_heard, &open.attempt.missing_reply(), &frame)
-        else {
+        let Some((owner, settled)) = self.missing.settle_if_ambiguous(self.last_heard, address, &own, &frame) else {
             self.accept(index, frame, raw);
             return;
         };
         open.held = Some(HeldReply { frame, raw, after: self.last_heard.saturating_duration_since(settled.asked) });
+        self.note_late_reply(owner);
         self.note_late_reply(address);
     }
 

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::engine::master::missing::MissingReply;
+use crate::engine::settings::BusSettings;
 use crate::protocol::{Address, Frame};
 
 /// Beyond this many, the oldest unanswered attempt is no longer known by its id.
@@ -24,10 +25,10 @@ pub(super) struct TransactionIds {
 
 /// An attempt that has ended without a reply under its id.
 #[derive(Debug)]
-struct Unanswered {
+pub(super) struct Unanswered {
     transaction: u16,
-    address: Address,
-    reply: MissingReply,
+    pub address: Address,
+    pub reply: MissingReply,
     overtaken: Overtaken,
 }
 
@@ -84,7 +85,7 @@ impl TransactionIds {
     }
 
     /// Learns from a frame. Returns the unanswered attempt whose id and address it has, if it fits that request.
-    pub fn hear(&mut self, now: Instant, frame: &Frame) -> Option<MissingReply> {
+    pub fn hear(&mut self, now: Instant, settings: &BusSettings, frame: &Frame) -> Option<Unanswered> {
         if frame.transaction == self.newest {
             for earlier in &mut self.unanswered {
                 if let Overtaken::From(time) = &mut earlier.overtaken {
@@ -92,15 +93,17 @@ impl TransactionIds {
                 }
             }
         }
-        let index = self.unanswered.iter().position(|earlier| earlier.is_answered_by(frame))?;
+        let index = self.unanswered.iter().position(|earlier| earlier.is_answered_by(settings, frame))?;
         let earlier = self.unanswered.remove(index)?;
         self.are_proven |= matches!(earlier.overtaken, Overtaken::From(time) if time <= now);
-        Some(earlier.reply)
+        Some(earlier)
     }
 }
 
 impl Unanswered {
-    fn is_answered_by(&self, frame: &Frame) -> bool {
-        self.transaction == frame.transaction && self.address == Address(frame.address) && self.reply.fits(frame)
+    fn is_answered_by(&self, settings: &BusSettings, frame: &Frame) -> bool {
+        self.transaction == frame.transaction
+            && settings.may_answer_from(self.address, Address(frame.address))
+            && self.reply.fits(frame)
     }
 }

@@ -6,6 +6,7 @@ mod astray;
 mod hearing;
 mod ids;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -37,6 +38,8 @@ pub(in crate::engine) struct MbapMaster {
     in_flight: Vec<InFlight>,
     last_heard: Instant,
     last_sent: Instant,
+    /// When the last attempt to each slave began.
+    last_asked: BTreeMap<Address, Instant>,
     /// That of the slave that was asked last.
     char_timeout: Duration,
     /// A frame has broken off after its header, and its rest may still come.
@@ -62,6 +65,7 @@ impl MbapMaster {
             in_flight: Vec::new(),
             last_heard: now,
             last_sent: now,
+            last_asked: BTreeMap::new(),
             char_timeout: char_timeout(&settings.defaults),
             has_broken_frame: false,
             settings,
@@ -166,7 +170,8 @@ impl Wire for MbapMaster {
     }
 
     fn blocked_until(&self, now: Instant, address: Address, request: &[u8]) -> Option<Instant> {
-        self.missing.blocked_until(now, address, request).filter(|_| !self.trusts_ids())
+        let of_aliases = self.missing.aliases_block_until(now, &self.settings, address, pdu::function(request));
+        self.missing.blocked_until(now, address, request).max(of_aliases).filter(|_| !self.trusts_ids())
     }
 
     fn missing(&self) -> &MissingReplies {
@@ -175,6 +180,7 @@ impl Wire for MbapMaster {
 
     fn note_waiting_request(&mut self, address: Address, request: &[u8]) {
         self.missing.note_waiting_request(address, request);
+        self.missing.stop_repeats_of_aliases(&self.settings, address, pdu::function(request));
     }
 }
 
@@ -247,7 +253,12 @@ impl Master for MbapMaster {
         let timing = Timing { began: now, silence, sending: Duration::ZERO, timeout: slave.timeout };
         if !pdu::is_read(&request.pdu) {
             self.missing.note_write(Some(request.address));
-            self.ids.note_write(|address| address == request.address);
+            self.missing.note_write_to_aliases(&self.settings, request.address);
+            self.ids.note_write(|address| self.settings.may_be_same_slave(address, request.address));
+        }
+        let last_asked = self.last_asked.insert(request.address, now);
+        if !slave.late_window.is_zero() {
+            self.missing.inherit_doubts(now, &self.settings, request.address, last_asked);
         }
         let is_retry = request.is_retry;
         let attempt = Attempt::new(request, raw.clone(), &timing, slave);

@@ -2,9 +2,14 @@
 
 use std::time::Instant;
 
-use super::{MissingReplies, MissingReply};
+use super::{MissingReplies, MissingReply, Settled};
 use crate::engine::settings::BusSettings;
-use crate::protocol::{Address, Function};
+use crate::protocol::{Address, Frame, Function};
+
+/// The frame as if it had come from this address.
+pub(in crate::engine::master) fn readdressed(frame: &Frame, address: Address) -> Frame {
+    Frame { address: address.0, ..frame.clone() }
+}
 
 impl MissingReplies {
     /// The other addresses that may lead to this slave, of those from which a reply is remembered as missing.
@@ -12,6 +17,27 @@ impl MissingReplies {
     pub fn aliases(&self, settings: &BusSettings, address: Address) -> impl Iterator<Item = Address> {
         let addresses = self.ours.keys().copied().chain(self.theirs.keys().map(|(address, _)| *address));
         addresses.filter(move |other| *other != address && settings.may_be_same_slave(*other, address))
+    }
+
+    /// The slaves whose missing reply may come from this address: its own first, then those with `any-address`.
+    pub(in crate::engine::master) fn senders(
+        &self,
+        settings: &BusSettings,
+        from: Address,
+    ) -> impl Iterator<Item = Address> {
+        let others = self.aliases(settings, from).filter(move |alias| settings.may_answer_from(*alias, from));
+        [from].into_iter().chain(others)
+    }
+
+    /// Takes `frame` for a missing reply of one of its possible senders. Also returns the address that had been asked.
+    pub(in crate::engine::master) fn settle_for_any_sender(
+        &mut self,
+        now: Instant,
+        settings: &BusSettings,
+        frame: &Frame,
+    ) -> Option<(Address, Settled)> {
+        let senders: Vec<Address> = self.senders(settings, Address(frame.address)).collect();
+        senders.into_iter().find_map(|sender| Some((sender, self.settle(now, &readdressed(frame, sender))?)))
     }
 
     /// Until when a request of this function waits for the replies that its slave's aliases owe.

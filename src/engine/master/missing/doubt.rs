@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{MissingReplies, MissingReply, Settled};
+use super::{MissingReplies, MissingReply, Settled, readdressed};
 use crate::protocol::{Address, Frame, pdu};
 
 /// A reply that fits both the open request and an earlier, unanswered one.
@@ -18,17 +18,28 @@ pub(in crate::engine::master) struct HeldReply {
 }
 
 impl MissingReplies {
-    /// For a frame that fits the open attempt, whose `own` reply it may be. If it may as well be that of an earlier
-    /// request, it is counted as that one, and is to be held.
+    /// For a frame that fits the open attempt to `asked`, whose `own` reply it may be. If it may as well be that of an
+    /// earlier request, it is counted as that one, and is to be held. Also returns the address that had been asked.
     pub(in crate::engine::master) fn settle_if_ambiguous(
         &mut self,
         heard: Instant,
+        asked: Address,
         own: &MissingReply,
         frame: &Frame,
-    ) -> Option<Settled> {
-        let is_ambiguous =
-            self.doubts(Address(frame.address)).any(|earlier| earlier.fits(frame) && !earlier.also_answers(own));
-        if is_ambiguous { self.settle_ours(heard, frame) } else { None }
+    ) -> Option<(Address, Settled)> {
+        let owner = self.doubted_owner(asked, own, frame)?;
+        Some((owner, self.settle_ours(heard, &readdressed(frame, owner))?))
+    }
+
+    /// For a frame that fits the open attempt to `asked`: the slave in doubt whose earlier request it may answer.
+    /// Of two, it is the one that was asked first, since they may be one device, which answers in order.
+    fn doubted_owner(&self, asked: Address, own: &MissingReply, frame: &Frame) -> Option<Address> {
+        let first_asked = |owner: Address| {
+            let is_as_good = |earlier: &MissingReply| owner == asked && earlier.also_answers(own);
+            let earlier = self.doubts(owner).filter(|earlier| earlier.fits(frame) && !is_as_good(earlier));
+            Some((earlier.map(|earlier| earlier.asked).min()?, owner))
+        };
+        [asked, Address(frame.address)].into_iter().filter_map(first_asked).min().map(|(_, owner)| owner)
     }
 
     /// Accounts for an attempt that has had no reply that was certainly its own, and puts its slave in doubt.

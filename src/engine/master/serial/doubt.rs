@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::SerialMaster;
-use super::any_address::{readdressed, sender};
+use super::any_address::sender;
 use super::exchange::Exchange;
 use crate::engine::event::Heard;
 use crate::engine::master::missing::HeldReply;
@@ -19,9 +19,7 @@ impl SerialMaster {
         if let Some(HeldReply { frame, raw, after }) = exchange.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
-        if let Some(owner) = self.doubted_owner(address, &own, &frame)
-            && let Some(settled) = self.missing.settle_ours(heard, &readdressed(&frame, owner))
-        {
+        if let Some((owner, settled)) = self.missing.settle_if_ambiguous(heard, address, &own, &frame) {
             let after = self.lateness(settled.asked, &raw);
             if let Some(exchange) = &mut self.exchange {
                 exchange.held = Some(HeldReply { frame, raw, after });

@@ -5,11 +5,10 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::SerialMaster;
-use super::any_address::readdressed;
 use super::exchange::Exchange;
 use crate::engine::echo::EchoWatch;
 use crate::engine::event::{AttemptEnd, Event, Heard};
-use crate::engine::master::missing::{MissingReplies, MissingReply, Origin, Settled};
+use crate::engine::master::missing::{MissingReplies, MissingReply, Origin, Settled, readdressed};
 use crate::engine::quirks::Quirks;
 use crate::engine::settings::{Attachment, BusSettings, Echo};
 use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, Sent, Side, pdu};
@@ -140,7 +139,11 @@ impl SerialMaster {
         // A frame that may be our own reply must not end the wait for the other master's.
         let is_contested =
             self.exchange.as_ref().is_some_and(|open| is_concerned(open) && open.is_contested_by(&frame));
-        let settled = if is_read_request || is_contested { None } else { self.settle(now, &frame) };
+        let settled = if is_read_request || is_contested {
+            None
+        } else {
+            self.missing.settle_for_any_sender(now, &self.settings, &frame)
+        };
         let what = match (settled, self.exchange.as_mut().filter(|exchange| is_concerned(exchange))) {
             (Some((address, Settled { origin: Origin::Us, asked })), _) => {
                 self.note_late_reply(self.silence.last_heard(), address);
