@@ -10,6 +10,7 @@ mod loader;
 mod man;
 mod monitor;
 mod output;
+mod panics;
 mod ports;
 mod read;
 mod reload;
@@ -89,6 +90,7 @@ impl Failure {
 }
 
 pub fn main() -> ExitCode {
+    panics::abort_on_panic();
     let (status, message) = match dispatch(Cli::parse().command) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Runtime(message)) => (1, message),
