@@ -3,10 +3,12 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, Read};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UdpSocket, lookup_host};
 use tokio::time::timeout;
 
@@ -107,7 +109,21 @@ impl Stream {
     }
 }
 
-pub struct Datagram(UdpSocket);
+pub struct Datagram {
+    socket: Arc<UdpSocket>,
+    /// Waits for an error, such as a port that is unreachable, which does not make the socket readable. It is kept
+    /// here so that it goes on waiting when a `receive` is dropped.
+    failure: Failure,
+}
+
+type Failure = Pin<Box<dyn Future<Output = io::Error> + Send + Sync>>;
+
+fn failure_of(socket: Arc<UdpSocket>) -> Failure {
+    Box::pin(async move {
+        let take_error = || socket.take_error()?.ok_or(ErrorKind::WouldBlock.into());
+        socket.async_io(Interest::ERROR, take_error).await.unwrap_or_else(|error| error)
+    })
+}
 
 impl Datagram {
     pub async fn connect(host: &str, port: u16) -> Result<Self, OpenError> {
@@ -116,16 +132,23 @@ impl Datagram {
         addresses.sort_by_key(SocketAddr::is_ipv6);
         let connect = |address: SocketAddr| async move {
             let any = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-            let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
-            socket.connect(address).await.map(|()| Self(socket))
+            let socket = Arc::new(UdpSocket::bind(SocketAddr::new(any, 0)).await?);
+            socket.connect(address).await.map(|()| Self { failure: failure_of(socket.clone()), socket })
         };
         first_to_connect(&addresses, connect).await.map_err(|cause| cannot_connect(host, port, cause))
     }
 
-    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
+    pub async fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let mut datagram = ReadBuf::new(buffer);
-            poll_fn(|context| self.0.poll_recv(context, &mut datagram)).await?;
+            tokio::select! {
+                biased;
+                received = poll_fn(|context| self.socket.poll_recv(context, &mut datagram)) => received?,
+                error = &mut self.failure => {
+                    self.failure = failure_of(self.socket.clone());
+                    return Err(error);
+                }
+            }
             if let count @ 1.. = datagram.filled().len() {
                 return Ok(count);
             }
@@ -134,14 +157,14 @@ impl Datagram {
 
     /// An empty datagram counts as none.
     pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        match (&*SockRef::from(&self.0)).read(buffer)? {
+        match (&*SockRef::from(&*self.socket)).read(buffer)? {
             0 => Err(ErrorKind::WouldBlock.into()),
             count => Ok(count),
         }
     }
 
     pub async fn send(&self, frame: &[u8]) -> io::Result<()> {
-        self.0.send(frame).await?;
+        self.socket.send(frame).await?;
         Ok(())
     }
 }
