@@ -105,7 +105,9 @@ proptest! {
     fn an_acknowledgement_must_repeat_its_write(Exchange { request, mut reply } in write(), at: Index, flip in 1..=255u8) {
         *at.get_mut(&mut reply[1..]) ^= flip;
         prop_assert!(!answers(&request, &reply, false));
-        prop_assert!(answers(&request, &reply, true));
+        // Not even `lenient` passes an acknowledgement of FC21 that is shorter than its byte count.
+        let is_truncated = request[0] == 21 && usize::from(reply[1]) > reply.len() - 2;
+        prop_assert_eq!(answers(&request, &reply, true), !is_truncated);
     }
 
     #[test]
