@@ -116,7 +116,9 @@ impl Plan {
                 is_numbered,
                 pipelining: is_numbered && !one_in(random, 4),
                 deadline: MS * if is_calm { 3_600_000 } else { pick(random, &[300, 2000, 5000, 30_000, 30_000]) },
+                // Long enough for some requests to succeed, even at 1200 baud.
                 answer_within: pick(random, &[None, None, None, None, Some(400 * MS), Some(3000 * MS)])
+                    .map(|within| within + characters(baud, 200).next_multiple_of(MS))
                     .filter(|_| !is_calm),
                 weight: pick(random, &[1, 1, 2, 5]),
                 broadcast: pick(random, &["silent", "silent", "reply", "reply", "off"]),
