@@ -25,6 +25,7 @@ pub enum Kind {
     Modgate,
     Mbusd,
     Relay,
+    Proxy,
 }
 
 pub struct Program {
@@ -59,7 +60,16 @@ impl Kind {
             Self::Modgate => "modgate",
             Self::Mbusd => "mbusd",
             Self::Relay => "modbus-relay",
+            Self::Proxy => "modbus-proxy",
         }
+    }
+
+    pub fn serves_lines(self) -> bool {
+        self != Self::Proxy
+    }
+
+    pub fn serves_network_devices(self) -> bool {
+        matches!(self, Self::Modgate | Self::Proxy)
     }
 }
 
@@ -82,19 +92,50 @@ impl Program {
         let ports = (0..=buses).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<std::io::Result<Vec<_>>>()?;
         let http = ports[0].local_addr()?;
         let buses = ports[1..].iter().map(|port| Bus::new(baud, slaves, port.local_addr()?));
-        let (buses, folder) = (buses.collect::<Result<Vec<Bus>>>()?, TempDir::new()?);
-        let (file, text, arguments) = match self.kind {
-            Kind::Modgate => (MODGATE_FILE, modgate(&buses, http) + more, "run --config"),
-            Kind::Mbusd => ("mbusd.conf", mbusd(&buses[0]), "-d -L - -v 0 -c"),
-            Kind::Relay => ("relay.yaml", relay(&buses[0], http), "--config"),
+        let buses = buses.collect::<Result<Vec<Bus>>>()?;
+        let text = match self.kind {
+            Kind::Modgate => modgate(&buses, http) + more,
+            Kind::Mbusd => mbusd(&buses[0]),
+            Kind::Relay => relay(&buses[0], http),
+            Kind::Proxy => return Err("it has no serial side".into()),
         };
-        fs::write(folder.path().join(file), text)?;
-        let log = File::create(folder.path().join("log"))?;
         drop(ports);
+        self.spawn(&text, buses[0].address, buses, http)
+    }
+
+    /// Starts it in front of a Modbus TCP device, and gives the address for clients. `keys` go into modgate's bus.
+    pub fn start_before(&self, device: SocketAddr, keys: &str) -> Result<(Gateway, SocketAddr)> {
+        let ports = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
+        let (http, address) = (ports[0].local_addr()?, ports[1].local_addr()?);
+        let text = match self.kind {
+            Kind::Modgate => format!(
+                "[http]\nbind = '{http}'\n[listener.port]\nbind = '{address}'\n\
+                 [bus.device]\nconnect = '{device}'\nframing = 'tcp'\n{keys}\n"
+            ),
+            Kind::Proxy => format!(
+                r#"{{"devices": [{{"modbus": {{"url": "{device}"}}, "listen": {{"bind": "{address}"}}}}],
+                    "logging": {{"version": 1, "root": {{"level": "ERROR"}}}}}}"#
+            ),
+            Kind::Mbusd | Kind::Relay => return Err("it has only a serial side".into()),
+        };
+        drop(ports);
+        Ok((self.spawn(&text, address, Vec::new(), http)?, address))
+    }
+
+    fn spawn(&self, configuration: &str, listener: SocketAddr, buses: Vec<Bus>, http: SocketAddr) -> Result<Gateway> {
+        let (file, arguments) = match self.kind {
+            Kind::Modgate => (MODGATE_FILE, "run --config"),
+            Kind::Mbusd => ("mbusd.conf", "-d -L - -v 0 -c"),
+            Kind::Relay => ("relay.yaml", "--config"),
+            Kind::Proxy => ("proxy.json", "--config-file"),
+        };
+        let folder = TempDir::new()?;
+        fs::write(folder.path().join(file), configuration)?;
+        let log = File::create(folder.path().join("log"))?;
         let mut command = Command::new(&self.path);
         command.args(arguments.split(' ')).arg(file).current_dir(&folder).stdout(log.try_clone()?).stderr(log);
         let mut gateway = Gateway { child: command.spawn()?, buses, http, folder };
-        gateway.await_listener()?;
+        gateway.await_listener(listener)?;
         Ok(gateway)
     }
 }
@@ -168,9 +209,9 @@ impl Gateway {
         format!("/proc/{}/{name}", self.child.id()).into()
     }
 
-    fn await_listener(&mut self) -> Result<()> {
+    fn await_listener(&mut self, address: SocketAddr) -> Result<()> {
         let deadline = Instant::now() + Duration::from_secs(10);
-        while TcpStream::connect(self.buses[0].address).is_err() {
+        while TcpStream::connect(address).is_err() {
             if self.child.try_wait()?.is_some() || Instant::now() > deadline {
                 return Err(format!("it did not start: {}", self.log()?).into());
             }

@@ -63,7 +63,7 @@ impl Read {
         [&[3][..], &self.start.to_be_bytes(), &self.count.to_be_bytes()].concat()
     }
 
-    fn reply(self) -> Vec<u8> {
+    pub fn reply(self) -> Vec<u8> {
         let values =
             (self.start..self.start + self.count).flat_map(|at| (u16::from(self.unit) * 100 + at).to_be_bytes());
         [3, 2 * self.count as u8].into_iter().chain(values).collect()
@@ -132,7 +132,7 @@ impl Span {
     }
 }
 
-async fn poll(stream: TcpStream, bus: usize, read: impl Fn(usize) -> Read, answers: Sender<Answer>) -> Result<()> {
+pub async fn poll(stream: TcpStream, bus: usize, read: impl Fn(usize) -> Read, answers: Sender<Answer>) -> Result<()> {
     let mut stream = BufReader::with_capacity(512, stream);
     for turn in 0.. {
         let read = read(turn);

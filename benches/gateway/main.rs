@@ -4,6 +4,7 @@ mod ceiling;
 mod floods;
 mod gateway;
 mod load;
+mod network;
 mod plot;
 mod reloads;
 mod report;
@@ -39,6 +40,9 @@ struct Args {
     /// Measure this modbus-relay too
     #[arg(long, value_name = "PATH")]
     modbus_relay: Option<PathBuf>,
+    /// Measure this modbus-proxy too
+    #[arg(long, value_name = "PATH")]
+    modbus_proxy: Option<PathBuf>,
     /// Where the plot goes
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
     plot: PathBuf,
@@ -56,7 +60,12 @@ fn main() -> Result<ExitCode> {
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
 
-    let given = [(Kind::Modgate, Some(args.modgate)), (Kind::Mbusd, args.mbusd), (Kind::Relay, args.modbus_relay)];
+    let given = [
+        (Kind::Modgate, Some(args.modgate)),
+        (Kind::Mbusd, args.mbusd),
+        (Kind::Relay, args.modbus_relay),
+        (Kind::Proxy, args.modbus_proxy),
+    ];
     let programs = given.into_iter().filter_map(|(kind, path)| Some(Program::new(kind, &path?)));
     let programs = programs.collect::<Result<Vec<Program>>>()?;
     let mut report = Report::new(programs.iter().map(|program| program.kind).collect());
@@ -78,14 +87,14 @@ fn main() -> Result<ExitCode> {
     Ok(if report.holds() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn measure(row: &Row, programs: &[Program]) -> Vec<Result<scenarios::Measured>> {
-    let measure = row.measure;
-    match row.participants {
-        Participants::ModgateAlone => vec![measure(&programs[0])],
-        Participants::EachInTurn => programs.iter().map(measure).collect(),
-        Participants::AllAtOnce => thread::scope(|scope| {
-            let threads: Vec<_> = programs.iter().map(|program| scope.spawn(move || measure(program))).collect();
-            threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err("it panicked".into()))).collect()
-        }),
+/// One result for each program: `None` for one that takes no part in this row.
+fn measure(row: &Row, programs: &[Program]) -> Vec<Option<Result<scenarios::Measured>>> {
+    let measure = |program: &Program| row.participants.include(program.kind).then(|| (row.measure)(program));
+    if row.participants != Participants::AllAtOnce {
+        return programs.iter().map(measure).collect();
     }
+    thread::scope(|scope| {
+        let threads: Vec<_> = programs.iter().map(|program| scope.spawn(move || measure(program))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Some(Err("it panicked".into())))).collect()
+    })
 }

@@ -15,8 +15,8 @@ pub struct Report {
 pub struct Line {
     row: &'static str,
     pub figure: Figure,
-    /// One for each gateway that took part.
-    pub cells: Vec<Cell>,
+    /// Of each gateway that took part. modgate is the first.
+    pub cells: Vec<(Kind, Cell)>,
 }
 
 #[derive(Clone, Copy)]
@@ -32,16 +32,18 @@ impl Report {
         Self { gateways, lines: Vec::new(), notes: Vec::new() }
     }
 
-    pub fn add(&mut self, row: &Row, results: &[Result<Measured>]) {
+    pub fn add(&mut self, row: &Row, results: &[Option<Result<Measured>>]) {
+        let results = self.gateways.iter().zip(results).filter_map(|(kind, result)| Some((*kind, result.as_ref()?)));
         for (index, figure) in row.figures.iter().enumerate() {
             let cell = |result: &Result<Measured>| match result {
                 Ok(Measured { values, cut_short: 0, .. }) => Cell::Value(values[index]),
                 Ok(Measured { values, .. }) => Cell::CutShort(values[index]),
                 Err(_) => Cell::Failed,
             };
-            self.lines.push(Line { row: row.name, figure: *figure, cells: results.iter().map(cell).collect() });
+            let cells = results.clone().map(|(kind, result)| (kind, cell(result))).collect();
+            self.lines.push(Line { row: row.name, figure: *figure, cells });
         }
-        for (gateway, result) in self.gateways.iter().zip(results) {
+        for (gateway, result) in results {
             let remark = match result {
                 Ok(Measured { cut_short: 0, .. }) => continue,
                 Ok(Measured { cut_short, requests, .. }) => {
@@ -54,37 +56,40 @@ impl Report {
     }
 
     pub fn holds(&self) -> bool {
-        self.lines.iter().all(|line| self.line_holds(line))
+        self.lines.iter().all(Line::holds)
     }
 
     pub fn table(&self) -> String {
         let names: Vec<_> = self.gateways.iter().map(|gateway| gateway.name()).collect();
         let mut table =
             format!("| row | figure | {} | must reach |\n|{}\n", names.join(" | "), "---|".repeat(names.len() + 3));
-        for line @ Line { row, figure, cells } in &self.lines {
-            let cell = |index| cells.get(index).map_or(String::new(), |cell: &Cell| cell.show(figure));
-            let cells: Vec<_> = (0..names.len()).map(cell).collect();
+        for line @ Line { row, figure, .. } in &self.lines {
+            let cell = |kind: &Kind| line.cell(*kind).map_or(String::new(), |cell| cell.show(figure));
+            let cells: Vec<_> = self.gateways.iter().map(cell).collect();
             let bound = figure.must.map(|must| format!("{must}{}", figure.unit));
-            let must: Vec<_> =
-                bound.into_iter().chain(figure.must_beat_mbusd.then(|| "ahead of mbusd".into())).collect();
-            let verdict = if self.line_holds(line) { "" } else { " **MISSED**" };
+            let rival = figure.must_beat.map(|kind| format!("ahead of {}", kind.name()));
+            let must: Vec<_> = bound.into_iter().chain(rival).collect();
+            let verdict = if line.holds() { "" } else { " **MISSED**" };
             table +=
                 &format!("| `{row}` | {} | {} | {}{verdict} |\n", figure.label, cells.join(" | "), must.join(", "));
         }
         table
     }
+}
 
-    fn line_holds(&self, Line { figure, cells, .. }: &Line) -> bool {
-        let Cell::Value(ours) = cells[0] else { return false };
-        let mbusd = self.gateways.iter().zip(cells).find_map(|pair| match pair {
-            (Kind::Mbusd, Cell::Value(value)) if figure.must_beat_mbusd => Some(*value),
-            _ => None,
-        });
-        figure
-            .must
-            .into_iter()
-            .chain(mbusd)
-            .all(|bound| if figure.more_is_better { ours >= bound } else { ours <= bound })
+impl Line {
+    fn cell(&self, gateway: Kind) -> Option<Cell> {
+        self.cells.iter().find(|(kind, _)| *kind == gateway).map(|(_, cell)| *cell)
+    }
+
+    fn value(&self, gateway: Kind) -> Option<f64> {
+        if let Some(Cell::Value(value)) = self.cell(gateway) { Some(value) } else { None }
+    }
+
+    fn holds(&self) -> bool {
+        let (figure, Some(ours)) = (self.figure, self.value(Kind::Modgate)) else { return false };
+        let mut bounds = figure.must.into_iter().chain(figure.must_beat.and_then(|peer| self.value(peer)));
+        bounds.all(|bound| if figure.more_is_better { ours >= bound } else { ours <= bound })
     }
 }
 

@@ -1,9 +1,11 @@
 //! What is measured, and what modgate must reach.
 
+use std::time::Duration;
+
 use crate::floods::{self, Flood};
-use crate::gateway::Program;
+use crate::gateway::{Kind, Program};
 use crate::scenarios::{self, Measured};
-use crate::{Result, reloads};
+use crate::{Result, network, reloads};
 
 #[derive(Clone, Copy)]
 pub struct Row {
@@ -16,12 +18,24 @@ pub struct Row {
     pub ceiling_at: Option<u32>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Participants {
     ModgateAlone,
     EachInTurn,
     /// For long rows that timeouts and the wire decide, and not the processor.
     AllAtOnce,
+    /// Those that serve a Modbus TCP device, each in turn.
+    Proxies,
+}
+
+impl Participants {
+    pub fn include(self, kind: Kind) -> bool {
+        match self {
+            Self::ModgateAlone => kind == Kind::Modgate,
+            Self::EachInTurn | Self::AllAtOnce => kind.serves_lines(),
+            Self::Proxies => kind.serves_network_devices(),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -31,11 +45,11 @@ pub struct Figure {
     pub decimals: usize,
     pub more_is_better: bool,
     pub must: Option<f64>,
-    pub must_beat_mbusd: bool,
+    pub must_beat: Option<Kind>,
 }
 
 const fn lower_is_better(label: &'static str, unit: &'static str, decimals: usize, must: Option<f64>) -> Figure {
-    Figure { label, unit, decimals, more_is_better: false, must, must_beat_mbusd: false }
+    Figure { label, unit, decimals, more_is_better: false, must, must_beat: None }
 }
 
 const fn higher_is_better(label: &'static str, unit: &'static str, must: f64) -> Figure {
@@ -43,7 +57,15 @@ const fn higher_is_better(label: &'static str, unit: &'static str, must: f64) ->
 }
 
 const fn ahead_of_mbusd(figure: Figure) -> Figure {
-    Figure { must_beat_mbusd: true, ..figure }
+    Figure { must_beat: Some(Kind::Mbusd), ..figure }
+}
+
+const fn share_of_direct(label: &'static str, must: Option<f64>) -> Figure {
+    Figure { must, must_beat: Some(Kind::Proxy), ..higher_is_better(label, "%", 0.0) }
+}
+
+const fn added_latency(label: &'static str) -> Figure {
+    Figure { must_beat: Some(Kind::Proxy), ..lower_is_better(label, " µs", 0, None) }
 }
 
 /// What "flat" allows for the noise between two measurements.
@@ -51,7 +73,7 @@ const FLAT: Option<f64> = Some(1.25);
 const FLOOD_ELSEWHERE: Figure =
     Figure { must: None, ..higher_is_better("the same flood at another process", "%", 0.0) };
 
-pub const ROWS: [Row; 17] = [
+pub const ROWS: [Row; 20] = [
     Row {
         name: "wire-9600",
         participants: Participants::EachInTurn,
@@ -138,6 +160,36 @@ pub const ROWS: [Row; 17] = [
         participants: Participants::ModgateAlone,
         measure: |program| scenarios::growth(program, [(10, 8), (10, 247)]),
         figures: &[lower_is_better("CPU a request, 247 slaves over 8", "×", 2, FLAT)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "tcp-1",
+        participants: Participants::Proxies,
+        measure: |program| network::against_direct(program, 1, Duration::ZERO, ""),
+        figures: &[
+            share_of_direct("TCP to TCP, 1 client: share of the direct rate", None),
+            added_latency("TCP to TCP, 1 client: added latency"),
+        ],
+        ceiling_at: None,
+    },
+    Row {
+        name: "tcp-16",
+        participants: Participants::Proxies,
+        measure: |program| network::against_direct(program, 16, Duration::ZERO, ""),
+        figures: &[
+            share_of_direct("TCP to TCP, 16 clients: share of the direct rate", None),
+            added_latency("TCP to TCP, 16 clients: added latency"),
+        ],
+        ceiling_at: None,
+    },
+    Row {
+        name: "tcp-in-flight",
+        participants: Participants::Proxies,
+        measure: |program| network::against_direct(program, 16, Duration::from_millis(20), "max_in_flight = 16"),
+        figures: &[
+            share_of_direct("16 clients of a 20 ms PLC: share of the direct rate", Some(90.0)),
+            added_latency("16 clients of a 20 ms PLC: added latency"),
+        ],
         ceiling_at: None,
     },
     Row {
