@@ -28,8 +28,11 @@ struct Input {
     echo: u8,
     lenient: bool,
     cache: bool,
-    /// On a serial line, slave 2 has `swapped-crc` or `ascii-bracket`, and slave 3 has `any-address`.
+    /// Slave 2 has `swapped-crc`, `ascii-bracket` or `wrong-length`, slave 3 has `any-address`, and on Modbus TCP
+    /// slave 0 has `any-transaction-id`.
     has_quirks: bool,
+    /// On Modbus TCP with no quirks, four requests may be in flight.
+    is_concurrent: bool,
     steps: Vec<Step>,
 }
 
@@ -107,12 +110,20 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     settings.echo = pick(&[Echo::Auto, Echo::Yes, Echo::No], input.echo);
     settings.defaults.lenient = input.lenient;
     settings.defaults.cache = Duration::from_millis(if input.cache { 250 } else { 0 });
-    if input.has_quirks && framing != Framing::Mbap {
-        let bent = if framing == Framing::Rtu { Quirk::SwappedCrc } else { Quirk::AsciiBracket };
-        for (address, quirk) in [(2, bent), (3, Quirk::AnyAddress)] {
+    if input.has_quirks {
+        let quirks = [
+            (0, Quirk::AnyTransactionId),
+            (2, Quirk::SwappedCrc),
+            (2, Quirk::AsciiBracket),
+            (2, Quirk::WrongLength),
+            (3, Quirk::AnyAddress),
+        ];
+        for (address, quirk) in quirks.into_iter().filter(|(_, quirk)| quirk.framing().is_none_or(|its| its == framing)) {
             let slave = SlaveSettings { quirks: Quirks::from_iter([quirk]), ..settings.defaults.clone() };
             settings.slaves.insert(Address(address), slave);
         }
+    } else if input.is_concurrent && framing == Framing::Mbap {
+        settings.max_in_flight = 4;
     }
     let mut run = Run {
         bus: Bus::new(now, settings),
@@ -150,11 +161,11 @@ impl Run {
             Step::Answer(flaw) => {
                 let Some(sent) = self.last_sent.clone() else { return };
                 let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
-                let transaction = pdu::word(&sent.raw, 0).unwrap_or(0);
                 let quirks = self.bus.settings().slave(sent.address).quirks;
+                let transaction = pdu::word(&sent.raw, 0).filter(|_| !quirks.any_transaction_id).unwrap_or(0);
                 let address = if quirks.any_address { 1 } else { sent.address.0 };
                 let mut frame = self.framing.encode(transaction, address, &reply);
-                if quirks.swapped_crc || quirks.ascii_bracket {
+                if quirks.swapped_crc || quirks.ascii_bracket || quirks.wrong_length {
                     frame = with_quirk(self.framing, frame);
                 }
                 self.hear(&flaw.spoil(frame));
@@ -262,7 +273,8 @@ impl Run {
         let quirks = self.bus.settings().slave(address).quirks;
         // An exception's header may have any length.
         let after_length = if self.framing == Framing::Mbap { 6 } else { 0 };
-        let mut senders = if quirks.any_address { 1..=u8::MAX } else { address.0..=address.0 };
+        let lowest = u8::from(self.framing != Framing::Mbap);
+        let mut senders = if quirks.any_address { lowest..=u8::MAX } else { address.0..=address.0 };
         senders.any(|sender| {
             let frame = self.framing.encode(0, sender, reply);
             let may_be_bent = quirks.swapped_crc || quirks.ascii_bracket;

@@ -88,11 +88,12 @@ pub fn assert_printable(message: &str) {
     assert!(!message.is_empty() && !message.contains(|c: char| c.is_control() && c != '\n'), "{message:?}");
 }
 
-/// The frame as a slave with `swapped-crc` or `ascii-bracket` sends it.
+/// The frame as a slave with `swapped-crc`, `ascii-bracket` or `wrong-length` sends it.
 pub fn with_quirk(framing: Framing, mut frame: Vec<u8>) -> Vec<u8> {
     match (framing, &mut frame[..]) {
         (Framing::Rtu, [.., low, high]) => std::mem::swap(low, high),
         (Framing::Ascii, [start, ..]) => *start = b'>',
+        (Framing::Mbap, [_, _, _, _, _, length, ..]) => *length = length.wrapping_sub(1),
         _ => {}
     }
     frame
