@@ -27,4 +27,14 @@ pub struct Faults {
     pub ascii_bracket: bool,
     /// Its replies bear this address, and not the one that was asked.
     pub answers_from: Option<u8>,
+    /// Its Modbus TCP replies bear this transaction id, and not the request's.
+    pub constant_id: Option<u16>,
+    /// This is added to their transaction id.
+    pub id_offset: i16,
+    /// This is added to the length in their header, unless they are exceptions.
+    pub length_offset: i16,
+    /// This is added to the length in an exception's header.
+    pub exception_length_offset: i16,
+    /// The CRC of the serial line behind a converter follows each.
+    pub leaked_crc: bool,
 }

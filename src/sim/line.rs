@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 use rustix::termios::{self, OptionalActions};
 
+use super::network::Connection;
 use super::plant::Plant;
 use super::wire::{Options, Record, Wire, WrongSpeed};
 
@@ -42,6 +43,7 @@ struct LineThread {
     /// The side of a pseudo-terminal that the master opens. Held, so that our side does not hang up between masters.
     terminal: Option<OwnedFd>,
     options: Options,
+    connection: Connection,
 }
 
 impl Pty {
@@ -91,7 +93,8 @@ impl Line {
         rustix::io::ioctl_fionbio(&fd, true)?;
         let wire = Mutex::new(Wire::new(plant, options, terminal.is_some()));
         let shared = Arc::new(Shared { wire, stop: eventfd(0, EventfdFlags::CLOEXEC)? });
-        let line_thread = LineThread { shared: shared.clone(), fd, terminal, options };
+        let connection = Connection::new(options.network, Instant::now());
+        let line_thread = LineThread { shared: shared.clone(), fd, terminal, options, connection };
         let thread = thread::Builder::new().name("line".into()).spawn(move || line_thread.run())?;
         Ok(Self { shared, thread: Some(thread) })
     }
@@ -115,7 +118,7 @@ impl Shared {
 }
 
 impl LineThread {
-    fn run(self) -> io::Result<()> {
+    fn run(mut self) -> io::Result<()> {
         // The default slack of 50 µs is half a character at 115200 baud. If a sandbox refuses this, the pace is
         // only less exact.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
@@ -126,9 +129,11 @@ impl LineThread {
                 let wire = self.shared.wire();
                 (wire.next_due(), is_open && wire.can_receive(Instant::now()))
             };
-            if !is_open && due.is_none() {
+            let closes_at = self.connection.closes_at(due.is_some());
+            if (!is_open && due.is_none()) || closes_at.is_some_and(|time| time <= Instant::now()) {
                 return Ok(());
             }
+            let due = [due, closes_at, self.connection.heartbeat_at()].into_iter().flatten().min();
             let wait = due.map_or(IDLE_TICK, |due| due.saturating_duration_since(Instant::now()).min(IDLE_TICK));
             let mut fds = [PollFd::new(&self.shared.stop, PollFlags::IN), PollFd::new(&self.fd, PollFlags::IN)];
             let watched = if can_receive { &mut fds[..] } else { &mut fds[..1] };
@@ -148,10 +153,11 @@ impl LineThread {
     }
 
     /// Reads what the master has sent. Returns false at the end of the stream.
-    fn receive(&self) -> io::Result<bool> {
+    fn receive(&mut self) -> io::Result<bool> {
         let (now, mut buffer) = (Instant::now(), [0; 512]);
         match rustix::io::read(&self.fd, &mut buffer) {
             Ok(0) => return Ok(false),
+            Ok(_) if !self.connection.admit(now) => {}
             Ok(size) => self.shared.wire().receive(&buffer[..size], self.is_right_speed(), now),
             Err(Errno::AGAIN | Errno::INTR) => {}
             Err(error) => return Err(error.into()),
@@ -159,8 +165,13 @@ impl LineThread {
         Ok(true)
     }
 
-    fn transmit(&self) -> io::Result<()> {
-        let bytes = self.shared.wire().transmit(Instant::now());
+    fn transmit(&mut self) -> io::Result<()> {
+        let now = Instant::now();
+        let mut bytes = self.shared.wire().transmit(now);
+        if !bytes.is_empty() {
+            self.connection.note_reply(now);
+        }
+        bytes.extend(self.connection.poll_heartbeat(now));
         if bytes.is_empty() {
             return Ok(());
         }

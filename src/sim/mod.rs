@@ -3,6 +3,7 @@
 pub mod demo;
 mod faults;
 mod line;
+mod network;
 mod pacer;
 mod plant;
 mod slave;
@@ -11,6 +12,7 @@ mod wire;
 
 pub use faults::Faults;
 pub use line::{Line, Pty};
+pub use network::NetworkFaults;
 pub use pacer::{Chunk, Pacer, Transmission};
 pub use plant::Plant;
 pub use slave::Slave;

@@ -68,8 +68,13 @@ impl Plant {
         }
         let mut raw = if is_due(faults.noise_every) && framing != Framing::Mbap { NOISE.to_vec() } else { Vec::new() };
         let start = raw.len();
-        framing.encode_into(request.transaction, faults.answers_from.unwrap_or(request.address), &reply, &mut raw);
+        let transaction = faults.constant_id.unwrap_or(request.transaction).wrapping_add_signed(faults.id_offset);
+        let address = faults.answers_from.unwrap_or(request.address);
+        framing.encode_into(transaction, address, &reply, &mut raw);
         bend(framing, faults, &mut raw[start..]);
+        if faults.leaked_crc && framing == Framing::Mbap {
+            raw.extend(&Framing::Rtu.encode(0, address, &reply)[1 + reply.len()..]);
+        }
         if is_due(faults.damage_every) {
             damage(framing, &mut raw);
         }
@@ -87,6 +92,11 @@ fn bend(framing: Framing, faults: &Faults, frame: &mut [u8]) {
     match (framing, frame) {
         (Framing::Rtu, [.., low, high]) if faults.swapped_crc => std::mem::swap(low, high),
         (Framing::Ascii, [start, ..]) if faults.ascii_bracket => *start = b'>',
+        (Framing::Mbap, [_, _, _, _, high, low, _, function, ..]) => {
+            let is_exception = *function & pdu::EXCEPTION_FLAG != 0;
+            let offset = if is_exception { faults.exception_length_offset } else { faults.length_offset };
+            [*high, *low] = u16::from_be_bytes([*high, *low]).saturating_add_signed(offset).to_be_bytes();
+        }
         _ => {}
     }
 }

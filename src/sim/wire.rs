@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::network::{NetworkFaults, Workload};
 use super::pacer::{Pacer, Transmission};
 use super::plant::Plant;
 use crate::protocol::{Decoded, FrameDecoder, Framing, LineSettings, Requests, Side};
@@ -24,6 +25,7 @@ pub struct Options {
     pub wrong_speed: WrongSpeed,
     /// How many bytes a pseudo-terminal hands over at a time, or fewer at the end of a frame.
     pub batch: usize,
+    pub network: NetworkFaults,
 }
 
 /// What a master gets when it has set the pseudo-terminal to a speed other than the line's.
@@ -37,7 +39,14 @@ pub enum WrongSpeed {
 impl Options {
     /// A line with no fault of its own.
     pub const fn new(framing: Framing, line: LineSettings) -> Self {
-        Self { framing, line, echo: false, wrong_speed: WrongSpeed::Answers, batch: CHUNK_SIZE }
+        Self {
+            framing,
+            line,
+            echo: false,
+            wrong_speed: WrongSpeed::Answers,
+            batch: CHUNK_SIZE,
+            network: NetworkFaults::NONE,
+        }
     }
 }
 
@@ -81,6 +90,9 @@ pub(super) struct Wire {
     pacer: Pacer,
     /// On a port that echoes: how many of our own bytes are still to come back.
     echo_bytes_awaited: usize,
+    /// The transaction id of the last request.
+    newest_id: u16,
+    workload: Workload,
 }
 
 impl Wire {
@@ -96,6 +108,8 @@ impl Wire {
             silence: Duration::MAX,
             pacer: Pacer::default(),
             echo_bytes_awaited: 0,
+            newest_id: 0,
+            workload: Workload::default(),
         }
     }
 
@@ -143,7 +157,11 @@ impl Wire {
             self.serve(true);
         }
         let mut out = Vec::new();
-        while let Some(chunk) = self.pacer.poll_chunk(now) {
+        while let Some(mut chunk) = self.pacer.poll_chunk(now) {
+            // On a socket, a chunk is a whole reply.
+            if let Some(id) = chunk.bytes.first_chunk_mut().filter(|_| self.options.network.newest_id) {
+                *id = self.newest_id.to_be_bytes();
+            }
             if !chunk.is_echo {
                 self.busy_until = self.busy_until.max(Some(now));
                 if chunk.is_last {
@@ -161,13 +179,15 @@ impl Wire {
     /// Answers each request that is complete. With `ended`, silence has followed the bytes that the decoder holds.
     fn serve(&mut self, ended: bool) {
         let Some(end) = self.received_until else { return };
-        let Options { framing, line, .. } = self.options;
+        let Options { framing, line, network, .. } = self.options;
         let gap = if framing == Framing::Mbap { Duration::ZERO } else { line.t35() };
         while let Some(item) = self.decoder.next(&Requests, ended) {
             let silence = std::mem::take(&mut self.silence);
             let Decoded::Frame { frame, side: Side::Request, .. } = item else { continue };
+            self.newest_id = frame.transaction;
             if let Some(answer) = self.plant.receive(framing, &frame, silence, end) {
-                self.schedule(end + gap + answer.delay, answer.raw, false);
+                let start = self.workload.finish(end + gap, answer.delay, network.max_in_flight);
+                self.schedule(start, answer.raw, false);
             }
             self.record.requests += 1;
             self.record.cut_short += u64::from(framing == Framing::Rtu && silence < gap);

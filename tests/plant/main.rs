@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod demo;
+mod network;
 mod simulate;
 #[path = "../support/mod.rs"]
 mod support;

@@ -13,7 +13,7 @@ use crate::support::{Client, Framing, Gateway, Process, assert_mentions, eventua
 const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/examples/simulate/plant.toml");
 
 /// Starts a simulation, and gives what it says of itself.
-fn simulate(arguments: &[&str]) -> (Process, Value) {
+pub fn simulate(arguments: &[&str]) -> (Process, Value) {
     // The harness can wait for a line only on standard error.
     let script = ["-c", "exec \"$0\" simulate --json \"$@\" >&2", env!("CARGO_BIN_EXE_modgate")];
     let process = Process::spawn(Command::new("sh").args(script).args(arguments));
@@ -21,7 +21,7 @@ fn simulate(arguments: &[&str]) -> (Process, Value) {
     (process, said)
 }
 
-fn connect(said: &Value) -> Client {
+pub fn connect(said: &Value) -> Client {
     Client::tcp(said["listen"].as_str().unwrap().parse().unwrap())
 }
 
@@ -31,7 +31,7 @@ fn gateway(device: &str, bus: &str) -> Gateway {
     ))
 }
 
-fn ask(client: &mut Client, unit: u8, request: &[u8]) -> Vec<u8> {
+pub fn ask(client: &mut Client, unit: u8, request: &[u8]) -> Vec<u8> {
     let sent = client.send(unit, request);
     client.receive(&sent)
 }
@@ -137,6 +137,8 @@ fn bad_usage_is_refused_with_its_fix() {
     let cases = [
         (["--fault", "9:dead"], "choose among 1, 2, 3, 4, 5"),
         (["--framing", "tcp"], "add --listen"),
+        (["--heartbeat", "1s"], "add --listen"),
+        (["--fault", "length_offset"], "length_offset=1"),
         (["--format", "7E1"], "8 data bits"),
         (["--slaves", "/nonexistent.toml"], "no such file"),
     ];

@@ -10,7 +10,7 @@ use crate::observe::text::Millis;
 use crate::protocol::Framing;
 use crate::sim::{Faults, Slave};
 
-pub const NAMES: [&str; 11] = [
+pub const NAMES: [&str; 16] = [
     "dead",
     "delay",
     "late_every",
@@ -22,6 +22,11 @@ pub const NAMES: [&str; 11] = [
     "swapped_crc",
     "ascii_bracket",
     "answers_from",
+    "constant_id",
+    "id_offset",
+    "length_offset",
+    "exception_length_offset",
+    "leaked_crc",
 ];
 
 /// Past the gateway's default `timeout`, and within its `late_window`.
@@ -46,9 +51,13 @@ impl FromStr for FaultFlag {
         let (name, value) = fault.split_once('=').unwrap_or((fault, ""));
         let name = name.trim().to_ascii_lowercase().replace('-', "_");
         let value = match value.trim() {
-            "" if matches!(name.as_str(), "dead" | "swapped_crc" | "ascii_bracket") => "true",
+            "" if matches!(name.as_str(), "dead" | "swapped_crc" | "ascii_bracket" | "leaked_crc") => "true",
             "" if NAMES.contains(&name.as_str()) => {
-                let example = if name.ends_with("_every") || name == "answers_from" { "5" } else { "60ms" };
+                let example = match name.as_str() {
+                    "delay" | "late_by" | "pause" => "60ms",
+                    _ if name.ends_with("_offset") => "1",
+                    _ => "5",
+                };
                 return Err(format!("{name} needs a value, as in {name}={example}"));
             }
             value => value,
@@ -74,6 +83,7 @@ impl FaultFlag {
 /// These faults, with one of them set.
 pub fn with(faults: &Faults, name: &str, value: &str) -> Parsed<Faults> {
     let (every, duration) = (parse::number(0..=1_000_000), parse::duration(Duration::ZERO..=MINUTE));
+    let offset = parse::number(i16::MIN..=i16::MAX);
     let mut faults = faults.clone();
     match name {
         "dead" => faults.dead = parse::boolean(value)?,
@@ -87,6 +97,11 @@ pub fn with(faults: &Faults, name: &str, value: &str) -> Parsed<Faults> {
         "swapped_crc" => faults.swapped_crc = parse::boolean(value)?,
         "ascii_bracket" => faults.ascii_bracket = parse::boolean(value)?,
         "answers_from" => faults.answers_from = Some(parse::number(0..=u8::MAX)(value)?),
+        "constant_id" => faults.constant_id = Some(parse::number(0..=u16::MAX)(value)?),
+        "id_offset" => faults.id_offset = offset(value)?,
+        "length_offset" => faults.length_offset = offset(value)?,
+        "exception_length_offset" => faults.exception_length_offset = offset(value)?,
+        "leaked_crc" => faults.leaked_crc = parse::boolean(value)?,
         _ => {
             let advice = closest(name, NAMES).map(|meant| format!("did you mean {meant}?"));
             return Err(format!("unknown fault; {}", advice.unwrap_or(format!("there are {}", NAMES.join(", ")))));
@@ -115,7 +130,15 @@ pub fn describe(faults: &Faults, framing: Framing) -> Vec<String> {
         (faults.ascii_bracket && framing == Framing::Ascii).then(|| "ascii_bracket".to_owned()),
         faults.answers_from.map(|address| format!("answers_from={address}")),
     ];
-    described.into_iter().flatten().collect()
+    let offset = |name, offset: i16| (offset != 0).then(|| format!("{name}={offset}"));
+    let of_mbap = [
+        faults.constant_id.map(|id| format!("constant_id={id}")),
+        offset("id_offset", faults.id_offset),
+        offset("length_offset", faults.length_offset),
+        offset("exception_length_offset", faults.exception_length_offset),
+        faults.leaked_crc.then(|| "leaked_crc".to_owned()),
+    ];
+    described.into_iter().chain(of_mbap.into_iter().filter(|_| framing == Framing::Mbap)).flatten().collect()
 }
 
 #[cfg(test)]
@@ -130,6 +153,15 @@ mod tests {
         let mut slaves = demo::slaves();
         given.split(' ').for_each(|fault| fault.parse::<FaultFlag>().unwrap().apply(&mut slaves).unwrap());
         assert!(slaves.values().all(|slave| describe(&slave.faults, Framing::Rtu).join(" ") == given));
+    }
+
+    #[test]
+    fn the_faults_of_modbus_tcp_are_described_only_there() {
+        let given = "constant_id=0 id_offset=1 length_offset=-2 exception_length_offset=3 leaked_crc";
+        let mut slaves = BTreeMap::from([(1, Slave::default())]);
+        given.split(' ').for_each(|fault| fault.parse::<FaultFlag>().unwrap().apply(&mut slaves).unwrap());
+        let described = [Framing::Mbap, Framing::Rtu].map(|framing| describe(&slaves[&1].faults, framing).join(" "));
+        assert_eq!(described, [given, ""]);
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 mod faults;
 mod file;
+mod network;
 mod serve;
 
 use std::collections::BTreeMap;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use self::faults::FaultFlag;
+use self::network::NetworkFlags;
 use self::serve::SlaveServer;
 use super::demo::Lifetime;
 use super::output::{json, print};
@@ -32,10 +34,17 @@ use crate::sim::{Faults, Options, Plant, Slave, WrongSpeed, demo};
   swapped_crc       its RTU replies have their CRC high byte first
   ascii_bracket     its ASCII replies begin with >
   answers_from=5    its replies bear this address
+On Modbus TCP only:
+  constant_id=0     its replies bear this transaction id
+  id_offset=1       their transaction id is off by this much
+  length_offset=-1  the length in their header is off by this much, exceptions aside
+  exception_length_offset=1   the same for exceptions
+  leaked_crc        a CRC follows each reply
 
 Examples:
   modgate simulate --link /tmp/plant               the demo's slaves on a pseudo-terminal
   modgate simulate --listen 127.0.0.1:5020         the same over Modbus TCP
+  modgate simulate --listen 127.0.0.1:5020 --max-connections 1 --connect-delay 1s
   modgate simulate --device /dev/ttyUSB0 --baud 9600 --slaves plant.toml
   modgate simulate --link /tmp/plant --healthy --fault 2:drop_every=10")]
 pub struct Args {
@@ -83,6 +92,8 @@ pub struct Args {
     /// Say where the slaves are as one line of JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    network: NetworkFlags,
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
@@ -91,7 +102,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         let (end, plant) = (args.lifetime.end()?, Plant::new(slaves.clone()));
         let server = match (&args.device, args.listen) {
             (Some(device), _) => SlaveServer::port(device, options).await?,
-            (None, Some(address)) => SlaveServer::socket(address)?,
+            (None, Some(address)) => SlaveServer::socket(address, args.network.max_connections)?,
             (None, None) => SlaveServer::terminal(args.link.as_deref(), plant.clone(), options)?,
         };
         let welcome = if args.json { as_json(&server, options, &slaves)? } else { as_text(&server, options, &slaves) };
@@ -126,13 +137,14 @@ impl Args {
             return Err(Failure::usage("RTU needs 8 data bits; give a --format such as 8E1, or --framing ascii"));
         }
         let line = LineSettings { baud: self.baud, format };
-        Ok(Options { framing, line, echo: self.echo, wrong_speed: self.wrong_baud, batch: self.batch })
+        let network = self.network.faults(self.listen.is_some(), framing).map_err(Failure::Usage)?;
+        Ok(Options { framing, line, echo: self.echo, wrong_speed: self.wrong_baud, batch: self.batch, network })
     }
 }
 
 fn as_text(server: &SlaveServer, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
     let (name, keyword) = (Printable(server.name()), framing.keyword());
-    let settings = if matches!(server, SlaveServer::Socket(..)) { String::new() } else { format!(" at {line}") };
+    let settings = if matches!(server, SlaveServer::Socket { .. }) { String::new() } else { format!(" at {line}") };
     let mut text = format!("Simulating on {name}{settings}, framing {keyword}. Ctrl-C ends it.\n\n");
     let width = slaves.values().map(|slave| slave.name.chars().count()).max().unwrap_or(0);
     for (address, slave) in slaves {
@@ -173,7 +185,7 @@ fn as_json(
     Options { framing, line, .. }: Options,
     slaves: &BTreeMap<u8, Slave>,
 ) -> Result<String, Failure> {
-    let is_serial = !matches!(server, SlaveServer::Socket(..));
+    let is_serial = !matches!(server, SlaveServer::Socket { .. });
     let slaves = slaves.iter().map(|(address, slave)| SlaveDescription {
         address: *address,
         faults: faults::describe(&slave.faults, framing),

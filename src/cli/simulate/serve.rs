@@ -11,13 +11,14 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, UnixStream};
 use tokio::time::sleep;
 
+use super::network::MOST_CONNECTIONS;
 use crate::cli::Failure;
 use crate::config::{Direction, Endpoint, Port};
 use crate::link::{self, Link};
 use crate::sim::{Line, Options, Plant, Pty};
 
-/// Each has a thread. One more pushes out the oldest.
-const MOST_CONNECTIONS: usize = 64;
+/// For the thread of a connection that has just been closed to end, and so make room.
+const CLOSING_TIME: Duration = Duration::from_millis(100);
 
 pub enum SlaveServer {
     /// The symlink is dropped first, so that it never leads to a terminal that has become somebody else's.
@@ -26,7 +27,12 @@ pub enum SlaveServer {
         pty: Pty,
     },
     Port(Link, PathBuf),
-    Socket(TcpListener, SocketAddr),
+    /// Without `max_connections`, one more than [`MOST_CONNECTIONS`] pushes out the oldest.
+    Socket {
+        listener: TcpListener,
+        address: SocketAddr,
+        max_connections: Option<usize>,
+    },
 }
 
 /// A symbolic link to a pseudo-terminal, removed when dropped.
@@ -46,10 +52,10 @@ impl SlaveServer {
         Ok(Self::Port(Link::open(&endpoint, options.line).await.map_err(Failure::runtime)?, device.into()))
     }
 
-    pub fn socket(address: SocketAddr) -> Result<Self, Failure> {
+    pub fn socket(address: SocketAddr, max_connections: Option<usize>) -> Result<Self, Failure> {
         let listener = link::bind_tcp(address).map_err(Failure::runtime)?;
         let address = listener.local_addr().map_err(Failure::runtime)?;
-        Ok(Self::Socket(listener, address))
+        Ok(Self::Socket { listener, address, max_connections })
     }
 
     /// What a master opens, or connects to.
@@ -59,7 +65,7 @@ impl SlaveServer {
                 path.display().to_string()
             }
             Self::Terminal { pty, .. } => pty.path().display().to_string(),
-            Self::Socket(_, address) => address.to_string(),
+            Self::Socket { address, .. } => address.to_string(),
         }
     }
 
@@ -68,7 +74,7 @@ impl SlaveServer {
         let Err(error) = match &mut self {
             Self::Terminal { pty, .. } => watch(&mut pty.line).await,
             Self::Port(port, _) => bridge(port, plant, options).await,
-            Self::Socket(listener, _) => accept(listener, plant, options).await,
+            Self::Socket { listener, max_connections, .. } => accept(listener, *max_connections, plant, options).await,
         };
         Failure::Runtime(format!("{}: {error}", self.name()))
     }
@@ -99,11 +105,25 @@ async fn bridge(port: &mut Link, plant: Plant, options: Options) -> io::Result<I
     }
 }
 
-async fn accept(listener: &TcpListener, plant: Plant, options: Options) -> io::Result<Infallible> {
+async fn accept(
+    listener: &TcpListener,
+    max_connections: Option<usize>,
+    plant: Plant,
+    options: Options,
+) -> io::Result<Infallible> {
     let mut lines: Vec<Line> = Vec::new();
     loop {
         let accepted = listener.accept().await;
-        lines.retain_mut(|line| line.outcome().is_none());
+        let mut is_full = || {
+            lines.retain_mut(|line| line.outcome().is_none());
+            max_connections.is_some_and(|most| lines.len() >= most)
+        };
+        if is_full() {
+            sleep(CLOSING_TIME).await;
+            if is_full() {
+                continue;
+            }
+        }
         let line = accepted.and_then(|(stream, _)| {
             stream.set_nodelay(true)?;
             Line::attach(stream.into_std()?.into(), plant.clone(), options)
