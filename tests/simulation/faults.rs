@@ -167,6 +167,13 @@ impl Plant {
         }
     }
 
+    /// A converter's text between two replies.
+    pub fn send_heartbeat(&mut self, now: Nanos) {
+        let count = self.random.usize(1..=40);
+        let text = std::iter::repeat_with(|| self.random.alphanumeric() as u8).take(count).collect();
+        self.line.put(Speech::new(Role::Noise, text, now, 0));
+    }
+
     /// A second master's request, and its reply.
     pub fn interlope(&mut self, plan: &Plan, now: Nanos) {
         let random = &mut self.random;

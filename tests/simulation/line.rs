@@ -120,7 +120,8 @@ impl Line {
         let mut bytes = Vec::new();
         while self.next_wake().is_some_and(|wake| wake <= now) {
             let (speech, sent) = &mut self.speeches[0];
-            bytes.push(self.label.and_then(|label| label.get(*sent).copied()).unwrap_or(speech.bytes[*sent]));
+            let label = self.label.filter(|_| speech.role != Role::Noise);
+            bytes.push(label.and_then(|label| label.get(*sent).copied()).unwrap_or(speech.bytes[*sent]));
             heard(speech.role);
             *sent += 1;
             if *sent == speech.bytes.len() {

@@ -67,6 +67,10 @@ pub struct Slave {
     pub lenient: bool,
     /// It swaps its CRC, or begins with a bracket.
     pub bends_frames: bool,
+    /// It has `wrong-length`, and its headers state this one, where the function has a length rule.
+    pub stated_length: Option<u16>,
+    /// The length in the header of its exceptions, where that is not 3. It needs no quirk.
+    exception_length: Option<u16>,
     /// It has `any-address`, and its replies bear this one.
     pub answers_from: Option<u8>,
     pub timeout: Nanos,
@@ -158,8 +162,25 @@ impl Plan {
             plan.slaves[0].answers_from = Some(plan.slaves[1].address);
             plan.slaves[0].bends_frames = plan.slaves[1].bends_frames;
         }
+        if !is_serial {
+            plan.bend_headers(&mut random.clone().fork());
+        }
         plan.retune(random);
         plan
+    }
+
+    /// Gives the slaves of a Modbus TCP device wrong lengths, and one of them another's unit id.
+    fn bend_headers(&mut self, random: &mut Rng) {
+        for slave in &mut self.slaves {
+            slave.stated_length = one_in(random, 4).then(|| pick(random, &[0, 4, 6, 9, 0x0600]));
+            slave.exception_length = one_in(random, 4).then(|| pick(random, &[2, 4]));
+        }
+        if let [general, real, ..] = &mut self.slaves[..]
+            && self.max_in_flight == 1
+            && one_in(random, 3)
+        {
+            (general.answers_from, general.stated_length) = (Some(real.address), real.stated_length);
+        }
     }
 
     /// Chooses anew all that a reload may change without the plant changing.
@@ -207,6 +228,14 @@ impl Plan {
         let mut frame = self.framing.encode(transaction, slave.and_then(|it| it.answers_from).unwrap_or(address), pdu);
         if slave.is_some_and(|slave| slave.bends_frames) {
             self.framing.bend(&mut frame);
+        }
+        let length = slave.and_then(|slave| match pdu[0] {
+            0x80.. => slave.exception_length.or(slave.stated_length),
+            8 | 0x41 => None,
+            _ => slave.stated_length,
+        });
+        if let Some(length) = length {
+            frame[4..6].copy_from_slice(&length.to_be_bytes());
         }
         frame
     }
@@ -295,11 +324,16 @@ impl Plan {
             slave.char_timeout_setting.iter().for_each(|setting| line(format!("char_timeout = '{setting}'")));
             if self.is_serial() {
                 line(format!("baud = {}", slave.baud));
-                let bent = slave.bends_frames.then(|| self.framing.quirk());
-                let quirks: Vec<_> = bent.into_iter().chain(slave.answers_from.map(|_| "any-address")).collect();
-                if !quirks.is_empty() {
-                    line(format!("quirks = {quirks:?}"));
-                }
+            }
+            let quirks = [
+                slave.bends_frames.then(|| self.framing.quirk()),
+                slave.answers_from.map(|_| "any-address"),
+                slave.stated_length.map(|_| "wrong-length"),
+                (self.ids == Ids::Zero).then_some("any-transaction-id"),
+            ];
+            let quirks: Vec<_> = quirks.into_iter().flatten().collect();
+            if !quirks.is_empty() {
+                line(format!("quirks = {quirks:?}"));
             }
         }
         text

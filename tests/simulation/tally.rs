@@ -127,7 +127,11 @@ impl Tally {
             "plants with a general address",
             "slaves that bend their frames",
             "plants with a deep FIFO",
+            "heartbeats",
         ];
+        // Only a fifth of the plants are network devices.
+        let rare = ["network devices with a general address", "slaves with a wrong length"];
+        rare.iter().for_each(|name| assert!(self.get(name) > 0, "no {name}:\n{self}"));
         let faults = FAULTS.map(|fault| format!("fault: {fault:?}"));
         let names = faults.iter().map(String::as_str).chain(events).chain(REACHED).chain(ANSWERS.map(|(name, _)| name));
         names.for_each(|name| assert!(self.get(name) >= 10, "too few of {name}:\n{self}"));

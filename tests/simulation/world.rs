@@ -89,6 +89,11 @@ impl World {
         self.oracle.tally.add(&format!("plants: {:?}", self.plan.framing));
         if !self.plan.is_serial() {
             self.oracle.tally.add(&format!("plants: ids {:?}, {} in flight", self.plan.ids, self.plan.max_in_flight));
+            self.oracle
+                .tally
+                .add_many("network devices with a general address", self.plan.has_general_address().into());
+            let misstating = self.plan.slaves.iter().filter(|slave| slave.stated_length.is_some()).count();
+            self.oracle.tally.add_many("slaves with a wrong length", misstating as u64);
         }
         self.oracle.tally.add_many("plants with a deep FIFO", (self.plan.fifo > 1).into());
         self.oracle.tally.add_many("plants with a general address", self.plan.has_general_address().into());
@@ -233,7 +238,10 @@ impl World {
                 self.plant.outages.insert(address, now + self.random.u64(..5 * interval));
                 "outages"
             }
-            _ if !plan.is_serial() => return Ok(()),
+            _ if !plan.is_serial() => {
+                self.plant.send_heartbeat(now);
+                "heartbeats"
+            }
             7 => {
                 self.oracle.noise_began(now, plan);
                 self.plant.make_noise(plan, now, self.random.u64(..2000 * MS));

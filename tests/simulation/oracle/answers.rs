@@ -54,9 +54,8 @@ impl Oracle {
                     return Err(breach);
                 }
                 self.check_wait(now, plan, &self.open[place])?;
-                // Reads that are in flight together may be answered in any order.
-                if pdus::is_read(&self.open[place].ask.pdu) && plan.max_in_flight == 1 {
-                    self.serve(place)?;
+                if pdus::is_read(&self.open[place].ask.pdu) {
+                    self.serve(plan, place)?;
                 }
                 if answer.pdu[0] < 0x80 { "answers: ok" } else { "answers: exception" }
             }

@@ -2,11 +2,13 @@
 
 mod allowances;
 mod answers;
+mod order;
 mod sending;
 
 use std::collections::{BTreeMap, VecDeque};
 
 use self::allowances::Allowances;
+use self::order::Progress;
 use crate::clients::Ask;
 use crate::line::Role;
 use crate::pdus;
@@ -110,8 +112,8 @@ pub struct Oracle {
     pub is_probe_announced: bool,
     allowances: Allowances,
     open: Vec<Open>,
-    /// By connection and address: the number of its newest request that has been served.
-    served: BTreeMap<(u64, u8), u64>,
+    /// By connection and address.
+    progress: BTreeMap<(u64, u8), Progress>,
     /// By address: the number of the newest write that has been sent, and the last run of a write.
     written: BTreeMap<u8, (u64, usize)>,
     /// The last bytes that reached the gateway.
@@ -241,20 +243,6 @@ impl Oracle {
 
     fn of(&self, connection: u64) -> impl Iterator<Item = &Open> {
         self.open.iter().filter(move |open| open.connection == connection)
-    }
-
-    /// A write is served when it is sent, and a read when it gets its values.
-    fn serve(&mut self, place: usize) -> Result<(), Breach> {
-        let open = &self.open[place];
-        let (connection, address) = (open.connection, open.ask.unit);
-        let meets = |other: u8| other == address || other == 0 || address == 0;
-        let mut own = self.served.range((connection, 0)..=(connection, u8::MAX));
-        let is_overtaken = own.any(|((_, other), newest)| meets(*other) && *newest > open.number)
-            || (open.is_prompt
-                && !pdus::is_read(&open.ask.pdu)
-                && self.written.iter().any(|(other, (newest, _))| meets(*other) && *newest > open.number));
-        self.served.insert((connection, address), open.number);
-        ensure(!is_overtaken, Promise::Order, || format!("a later request went before {open:?}"))
     }
 }
 

@@ -95,9 +95,10 @@ impl Oracle {
             format!("{open:?} went out again")
         })?;
         open.runs.push(run.number);
+        let number = open.number;
+        self.start(places[0], run)?;
         if !is_read {
-            let number = open.number;
-            self.serve(places[0])?;
+            self.serve(plan, places[0])?;
             let written = self.written.entry(run.address).or_default();
             *written = (written.0.max(number), run.number);
         }
