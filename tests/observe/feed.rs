@@ -139,3 +139,19 @@ fn a_reload_that_takes_the_permission_away_ends_the_feed() {
     server.configure(&config("", "[http]\ntraffic_allow = ['127.0.0.1']").http);
     feed.take_rest();
 }
+
+#[test]
+fn the_echo_probe_is_in_the_feed_and_not_in_the_audit_log() {
+    // With `share_reads = false` the probe is FC17, which is no read.
+    for (bus, probe) in [("", "read holding registers 5"), ("share_reads = false", "report server id")] {
+        let mut plant = Plant::new("audit = true", bus);
+        let mut reader = plant.observer.traffic();
+        plant.slaves(|heard| if heard.pdu == [17] { heard.answer_with(&[17, 1, 9]) } else { heard.answer() });
+        plant.ask(1, &pdu::write(5, 9));
+        let lines = drain(&mut reader).1;
+        let events: Vec<_> = lines.iter().map(|line| &*line.event).collect();
+        assert_eq!((events, &*lines[0].text), (vec!["echo_probe", "reply", "request", "reply"], probe));
+        let [audited] = &plant.log("audit: ")[..] else { panic!("not one line") };
+        assert_mentions(audited, &["function 6 (write 5): ok"]);
+    }
+}
