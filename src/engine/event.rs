@@ -89,6 +89,10 @@ pub enum Heard {
     Mismatch {
         address: Address,
     },
+    /// A Modbus TCP reply whose header disagrees with its PDU about its length. Only `wrong-length` can pass it.
+    WrongLength {
+        address: Address,
+    },
     /// An intact request that is not ours: there is another master.
     ForeignRequest {
         address: Address,
@@ -111,6 +115,7 @@ impl Heard {
             | Self::Late { address, .. }
             | Self::Ambiguous { address }
             | Self::Mismatch { address }
+            | Self::WrongLength { address }
             | Self::ForeignRequest { address }
             | Self::ForeignReply { address }
             | Self::Damaged { address } => Some(address),

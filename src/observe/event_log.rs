@@ -8,7 +8,7 @@ use super::log::{bus_span, listener_span, repeated_in};
 use super::text::{Millis, SlaveName};
 use crate::config::Listener;
 use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome};
-use crate::protocol::{Address, Hex, Unit, pdu};
+use crate::protocol::{Address, Framing, Hex, Unit, pdu};
 
 /// Logs a bus's warning once for each key, and sums up its repeats.
 macro_rules! bus_fault {
@@ -62,7 +62,7 @@ pub fn kind(heard: Heard) -> &'static str {
         Heard::Late { .. } => "late",
         Heard::Ambiguous { .. } => "ambiguous",
         Heard::Echo => "echo",
-        Heard::Mismatch { .. } => "mismatch",
+        Heard::Mismatch { .. } | Heard::WrongLength { .. } => "mismatch",
         Heard::ForeignRequest { .. } => "foreign_request",
         Heard::ForeignReply { .. } => "foreign_reply",
         Heard::Damaged { .. } => "damaged",
@@ -106,6 +106,7 @@ impl EventLogger<'_> {
     fn heard(&self, what: Heard, raw: &[u8]) {
         let (bus, hex) = (self.bus, Hex(raw));
         debug!(parent: &bus_span(bus), "received {hex} ({})", kind(what));
+        let is_mbap = self.settings.framing == Framing::Mbap;
         match what {
             Heard::Late { address, .. } => bus_fault!(
                 bus,
@@ -127,6 +128,26 @@ impl EventLogger<'_> {
                 "dropped a reply of {} that does not fit its request; if the device is known to bend \
                  the standard, set lenient = true for it",
                 self.slave(address)
+            ),
+            Heard::WrongLength { address } => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} whose header disagrees with its content about its length; if the \
+                 header is at fault, add \"wrong-length\" to its quirks",
+                self.slave(address)
+            ),
+            Heard::ForeignReply { address } if is_mbap => bus_fault!(
+                bus,
+                address,
+                "dropped a reply of {} whose transaction id or unit id fits no request; if every reply is \
+                 dropped, the device needs the quirk \"any-transaction-id\" or \"any-address\"",
+                self.slave(address)
+            ),
+            Heard::Noise if is_mbap => bus_fault!(
+                bus,
+                (),
+                "skipped bytes that are in no frame; a heartbeat or a leaked CRC does no harm, but if requests \
+                 fail, check framing, and see the bytes with `modgate monitor`"
             ),
             Heard::ForeignRequest { address } => bus_fault!(
                 bus,

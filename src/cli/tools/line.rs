@@ -251,7 +251,7 @@ impl LineDiagnostics {
             }
             Heard::ForeignRequest { .. } => self.has_other_master = true,
             Heard::Echo => self.has_echo = true,
-            Heard::Reply { .. } | Heard::Ambiguous { .. } | Heard::Noise => {}
+            Heard::Reply { .. } | Heard::Ambiguous { .. } | Heard::WrongLength { .. } | Heard::Noise => {}
         }
     }
 }

@@ -67,7 +67,8 @@ impl TcpRequester {
             }
         };
         if !matching::answers(request, &reply, false) {
-            let why = "sent a reply that does not fit the request. Check that this port speaks Modbus TCP";
+            let why = "sent a reply that does not fit the request. Check that this port speaks Modbus TCP. \
+                       A device that bends it can be read through a gateway with quirks, such as wrong-length";
             return Ok(Answer::Unanswered(why.to_owned()));
         }
         self.idle = Some(connection);

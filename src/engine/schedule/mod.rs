@@ -200,9 +200,10 @@ impl Scheduler {
         }
     }
 
-    /// When [`Scheduler::expire`] next has something to do.
+    /// When [`Scheduler::expire`] next has something to do, or it is too late for a retry that waits.
     pub fn next_expiry(&self, settings: &BusSettings) -> Option<Instant> {
-        let queued = self.queue.first_deadline().map(|deadline| deadline - settings.send_delay);
+        let retries = self.transactions.iter().filter_map(Transaction::retry_by);
+        let queued = retries.chain(self.queue.first_deadline()).map(|deadline| deadline - settings.send_delay);
         self.transactions.iter().filter_map(Transaction::first_answer_by).chain(queued).min()
     }
 

@@ -199,6 +199,12 @@ impl Transaction {
         self.attempts < self.most_attempts && self.members.iter().any(wants_it)
     }
 
+    /// When no member wants the retry any more, if it waits for one.
+    pub fn retry_by(&self) -> Option<Instant> {
+        let waiting = self.members.iter().filter(|member| !self.is_on_wire && member.state == MemberState::Waiting);
+        waiting.map(|member| member.request.send_by()).max()
+    }
+
     pub fn start_attempt(&mut self, now: Instant) -> WireRequest {
         debug_assert!(!self.is_on_wire && self.may_retry(now), "an attempt that is not allowed: {self:?}");
         self.is_on_wire = true;

@@ -42,7 +42,14 @@ fn nobody_answers(bus: &Evidence) -> Finding {
              line settings ({settings}) with the devices, or let `modgate scan` find them."
         ),
         None => {
-            "Check the unit ids that the device answers to. For a serial device server, set framing = \"rtu\".".into()
+            let advice = if bus.line.foreign_replies > 0 {
+                "Replies come under another transaction id or unit id. The device may need the quirk \
+                 \"any-transaction-id\" or \"any-address\"; `modgate monitor` shows its replies."
+            } else {
+                "Check the unit ids that the device answers to. For a serial device server, set framing = \"rtu\". \
+                 Some inverters need connect_delay."
+            };
+            advice.into()
         }
     };
     bus.finding("nobody_answers", "nobody answers", evidence, advice)

@@ -16,6 +16,8 @@ pub fn unanswered(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     // Late replies come first, because a very late one also fails to fit the request that is open by then.
     if slave.counts.all_late() > 0 {
         late(bus, slave)
+    } else if slave.counts.wrong_lengths > 0 {
+        wrong_length(bus, slave)
     } else if slave.counts.mismatches > 0 {
         needs_lenient(bus, slave)
     } else {
@@ -37,6 +39,19 @@ fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
         let enough = Millis(Duration::from_millis(with_margin.next_multiple_of(50)));
         let advice = format!("Set timeout = \"{enough}\" in {}.", section(bus, slave));
         finding(bus, slave, "late_replies", "answers too late", evidence, advice)
+    })
+}
+
+fn wrong_length(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
+    let count = slave.counts.wrong_lengths;
+    (count >= 2).then(|| {
+        let evidence = format!("In {count} replies, the length in the header disagreed with the reply's own.");
+        let advice = format!(
+            "Add \"wrong-length\" to quirks in {}. If that does not help, the device cuts its replies short: ask \
+             it for fewer registers at a time.",
+            section(bus, slave)
+        );
+        finding(bus, slave, "wrong_length", "states a wrong length in its replies", evidence, advice)
     })
 }
 

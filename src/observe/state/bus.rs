@@ -209,6 +209,11 @@ impl BusState {
                 self.slave(now, address).mismatched(now);
                 self.heard_a_slave();
             }
+            Heard::WrongLength { address } => {
+                self.line.add(now, |line| line.mismatches += 1);
+                self.slave(now, address).misstated_length(now);
+                self.heard_a_slave();
+            }
             Heard::ForeignReply { address } => self.foreign_reply(now, address, wire_time),
             Heard::ForeignRequest { .. } => self.line.add(now, |line| line.foreign_requests += 1),
             Heard::Echo => self.line.add(now, |line| line.echoes += 1),

@@ -71,6 +71,8 @@ pub struct SlaveCounts {
     /// Replies after a timeout that the engine could not match. In the metrics they are foreign replies.
     pub unmatched_late: u64,
     pub mismatches: u64,
+    /// Modbus TCP replies whose header disagreed with their PDU.
+    pub wrong_lengths: u64,
     pub response_sum: Duration,
     pub slowest_response: Duration,
     /// The longest time from a request to the start of a late reply of either kind.
@@ -113,6 +115,7 @@ impl AddAssign for SlaveCounts {
             late: self.late + other.late,
             unmatched_late: self.unmatched_late + other.unmatched_late,
             mismatches: self.mismatches + other.mismatches,
+            wrong_lengths: self.wrong_lengths + other.wrong_lengths,
             response_sum: self.response_sum + other.response_sum,
             slowest_response: self.slowest_response.max(other.slowest_response),
             slowest_late_reply: self.slowest_late_reply.max(other.slowest_late_reply),

@@ -133,6 +133,12 @@ impl SlaveState {
         self.missed_in_a_row = 0;
     }
 
+    /// A Modbus TCP reply's header disagreed with its PDU.
+    pub(super) fn misstated_length(&mut self, now: Instant) {
+        self.counts.add(now, |counts| counts.wrong_lengths += 1);
+        self.missed_in_a_row = 0;
+    }
+
     /// Drops all but the totals.
     pub(super) fn forget_recent(&mut self) {
         self.counts.forget_recent();

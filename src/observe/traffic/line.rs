@@ -83,6 +83,7 @@ impl Line {
 fn stray(heard: Heard, pdu: Option<&[u8]>, raw: &[u8]) -> String {
     match (heard, pdu) {
         (Heard::Damaged { .. }, _) => "a reply with a wrong checksum".into(),
+        (Heard::WrongLength { .. }, _) => "a reply whose header has a wrong length".into(),
         (_, None) => format!("{} in no frame", Count(raw.len() as u64, "byte")),
         (Heard::Echo | Heard::ForeignRequest { .. }, Some(pdu)) => describe::request(pdu),
         (_, Some(pdu)) => describe::reply(None, pdu),

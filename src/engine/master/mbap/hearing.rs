@@ -10,7 +10,7 @@ use crate::engine::event::{AttemptEnd, Heard};
 use crate::engine::master::attempt::Attempt;
 use crate::engine::master::missing::{HeldReply, MissingReplies, readdressed};
 use crate::engine::settings::BusSettings;
-use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Function, matching, pdu};
+use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Framing, Function, matching, pdu, size};
 
 /// What the decoder may expect.
 struct Expectations<'a> {
@@ -73,7 +73,19 @@ impl MbapMaster {
                 self.astray.note_useless_frame();
             }
         }
-        self.reports.heard_bytes(Heard::Noise, raw);
+        let misstated = self.in_flight.iter().find(|open| self.is_reply_but_for_length(open, &raw));
+        let what = misstated.map_or(Heard::Noise, |open| Heard::WrongLength { address: open.attempt.address() });
+        self.reports.heard_bytes(what, raw);
+    }
+
+    /// Whether these bytes, which made no frame, would answer this attempt if their header had the right length.
+    fn is_reply_but_for_length(&self, open: &InFlight, raw: &Bytes) -> bool {
+        let [high, low, 0, 0, _, _, address, _, ..] = raw[..] else { return false };
+        let pdu = raw.slice(Framing::Mbap.frame_size(0)..);
+        let frame = Frame { transaction: u16::from_be_bytes([high, low]), address, pdu };
+        self.is_named(open, &frame)
+            && size::of_reply(&frame.pdu) == size::Size::Exact(frame.pdu.len())
+            && matching::answers(open.attempt.pdu(), &frame.pdu, false)
     }
 
     fn hear_frame(&mut self, now: Instant, frame: Frame, raw: Bytes) {
@@ -103,6 +115,7 @@ impl MbapMaster {
                 self.note_late_reply(address);
                 Heard::Late { address, after: self.last_heard.saturating_duration_since(asked) }
             }
+            (None, Some(address)) if size::is_truncated(&frame.pdu) => Heard::WrongLength { address },
             (None, Some(address)) => Heard::Mismatch { address },
             (None, None) => Heard::ForeignReply { address: Address(frame.address) },
         };
