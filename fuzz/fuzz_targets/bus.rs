@@ -118,7 +118,8 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             (2, Quirk::WrongLength),
             (3, Quirk::AnyAddress),
         ];
-        for (address, quirk) in quirks.into_iter().filter(|(_, quirk)| quirk.framing().is_none_or(|its| its == framing)) {
+        for (address, quirk) in quirks.into_iter().filter(|(_, quirk)| quirk.framing().is_none_or(|its| its == framing))
+        {
             let slave = SlaveSettings { quirks: Quirks::from_iter([quirk]), ..settings.defaults.clone() };
             settings.slaves.insert(Address(address), slave);
         }
