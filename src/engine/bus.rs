@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use super::event::{AttemptEnd, Event};
 pub use super::master::{LinkState, Transmit};
-use super::master::{Master, MbapMaster, Report, SerialMaster, WedgeDetector};
+use super::master::{Master, MbapMaster, PassiveMaster, Report, SerialMaster, WedgeDetector};
 use super::request::{ClientId, Request, RequestId};
 use super::schedule::{Context, Next, Scheduler};
 use super::settings::BusSettings;
@@ -37,10 +37,7 @@ impl Bus {
     /// Its link is [`LinkState::Opening`].
     pub fn new(now: Instant, settings: BusSettings) -> Self {
         let settings = Arc::new(settings);
-        let master: Box<dyn Master> = match settings.framing {
-            Framing::Rtu | Framing::Ascii => Box::new(SerialMaster::new(now, settings.clone())),
-            Framing::Mbap => Box::new(MbapMaster::new(now, settings.clone())),
-        };
+        let master = new_master(now, &settings);
         Self {
             settings,
             scheduler: Scheduler::new(now),
@@ -55,8 +52,13 @@ impl Bus {
     /// Keeps the queue, slave health and missing replies. Only while not [`Bus::is_mid_transaction`], and not
     /// between MBAP and a serial framing, where address 0 means something else.
     pub fn reconfigure(&mut self, now: Instant, settings: BusSettings) {
-        self.settings = Arc::new(settings);
-        self.master.reconfigure(now, self.settings.clone());
+        let settings = Arc::new(settings);
+        if settings.listen_only == self.settings.listen_only {
+            self.master.reconfigure(now, settings.clone());
+        } else {
+            self.replace_master(now, &settings);
+        }
+        self.settings = settings;
         self.schedule(now, Scheduler::reconfigure);
         self.advance(now);
         self.reconsider();
@@ -69,6 +71,10 @@ impl Bus {
     }
 
     pub fn handle_request(&mut self, now: Instant, request: Request) {
+        if self.settings.listen_only {
+            self.schedule(now, |scheduler, context| scheduler.answer_from_overheard(context, request));
+            return;
+        }
         let is_queued = self.schedule(now, |scheduler, context| scheduler.handle_request(context, request));
         if is_queued {
             self.reconsider();
@@ -95,8 +101,10 @@ impl Bus {
 
     /// The process has been paused, so a reply that is read now may be old, and is not cached. The owner tells this
     /// before it hands in the bytes that came meanwhile.
-    pub fn handle_pause(&mut self, _now: Instant) {
+    pub fn handle_pause(&mut self, now: Instant) {
         self.scheduler.handle_pause();
+        self.master.handle_pause(now);
+        self.take_reports(now);
     }
 
     pub fn handle_link(&mut self, now: Instant, state: LinkState) {
@@ -213,6 +221,16 @@ impl Bus {
         self.master.is_out_of_step() || (self.wedge.is_wedged(now) && !self.is_mid_transaction())
     }
 
+    /// The new one is told of the replies that may still come.
+    fn replace_master(&mut self, now: Instant, settings: &Arc<BusSettings>) {
+        self.refuse_queued(now, |_| true);
+        let outstanding = self.master.hand_over(now);
+        self.take_reports(now);
+        self.wedge.reset();
+        self.master = new_master(now, settings);
+        self.master.take_over(now, outstanding);
+    }
+
     fn after_receiving(&mut self, now: Instant) {
         // A Modbus TCP device that sends only heartbeats may have wedged all the same. There, only frames count.
         if self.settings.framing != Framing::Mbap {
@@ -245,6 +263,9 @@ impl Bus {
                     self.reconsider();
                 }
                 Report::MaybeWritten(address) => self.scheduler.handle_foreign_write(&self.settings, address),
+                Report::Overheard(overheard) => {
+                    self.schedule(now, |scheduler, context| scheduler.handle_overheard(context, overheard));
+                }
                 Report::LineTaken(duration) => {
                     self.schedule(now, |scheduler, context| scheduler.handle_line_taken(context, duration));
                 }
@@ -270,5 +291,13 @@ impl Bus {
     fn schedule<T>(&mut self, now: Instant, call: impl FnOnce(&mut Scheduler, &mut Context<'_>) -> T) -> T {
         let mut context = Context { now, settings: &self.settings, wire: &mut *self.master, events: &mut self.events };
         call(&mut self.scheduler, &mut context)
+    }
+}
+
+fn new_master(now: Instant, settings: &Arc<BusSettings>) -> Box<dyn Master> {
+    match settings.framing {
+        Framing::Rtu | Framing::Ascii if settings.listen_only => Box::new(PassiveMaster::new(now, settings.clone())),
+        Framing::Rtu | Framing::Ascii => Box::new(SerialMaster::new(now, settings.clone())),
+        Framing::Mbap => Box::new(MbapMaster::new(now, settings.clone())),
     }
 }

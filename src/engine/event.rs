@@ -11,11 +11,11 @@ use crate::protocol::{Address, Frame};
 /// Something that happened on one bus.
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// A frame was handed to the link: an attempt, or a broadcast.
+    /// A frame was handed to the link: an attempt, or a broadcast. On a `listen_only` bus, the other master sent it.
     Sent(Sent),
     /// Each attempt ends exactly once, before its requests finish. A broadcast is no attempt.
     AttemptEnded(AttemptEnded),
-    /// Every received byte is in exactly one of these. `frame` is there if the bytes are an intact frame.
+    /// Every other received byte is in exactly one of these. `frame` is there if the bytes are an intact frame.
     Heard { what: Heard, frame: Option<Frame>, raw: Bytes },
     /// The line was taken for this long, silences and timeouts included. `None`: by somebody else's bytes.
     Busy { client: Option<Arc<Client>>, duration: Duration },

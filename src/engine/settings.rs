@@ -18,6 +18,8 @@ pub struct BusSettings {
     pub send_delay: Duration,
     /// How many attempts may be open at once. It is 1 unless the framing is MBAP.
     pub max_in_flight: usize,
+    /// The line has another master, and nothing is ever sent. Not with MBAP.
+    pub listen_only: bool,
     /// For every address that is not in `slaves`.
     pub defaults: SlaveSettings,
     pub slaves: BTreeMap<Address, SlaveSettings>,
@@ -98,6 +100,7 @@ impl BusSettings {
             attachment: Attachment::Port,
             send_delay: Duration::ZERO,
             max_in_flight: 1,
+            listen_only: false,
             defaults,
             slaves: BTreeMap::new(),
         }

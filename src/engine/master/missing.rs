@@ -20,6 +20,7 @@ pub(super) use self::aliases::readdressed;
 pub(super) use self::doubt::HeldReply;
 pub(super) use self::reply::MissingReply;
 use self::unanswered::Unanswered;
+use super::Outstanding;
 use crate::protocol::{Address, Awaited, Frame, Function, pdu};
 
 /// Who sent the request.
@@ -60,6 +61,20 @@ impl MissingReplies {
     /// Whether another master waits for a reply that could be confused with the answer to this request.
     pub fn is_contested(&self, now: Instant, address: Address, request: &[u8]) -> bool {
         self.theirs.get(&(address, pdu::function(request))).is_some_and(|reply| reply.is_awaited(now))
+    }
+
+    /// Every request, ours or another master's, whose reply may still come.
+    pub(super) fn outstanding(&self, now: Instant) -> Vec<Outstanding> {
+        let ours = self.ours.keys().flat_map(|address| self.ours_to(*address).map(|reply| (*address, reply)));
+        let all = ours.chain(self.theirs.iter().map(|((address, _), reply)| (*address, reply)));
+        let outstanding = |(address, reply): (Address, &MissingReply)| Outstanding {
+            address,
+            request: reply.request.clone(),
+            asked: reply.asked,
+            until: reply.until,
+            count: reply.count,
+        };
+        all.filter(|(_, reply)| reply.may_come(now)).map(outstanding).collect()
     }
 
     /// Whether `frame` may be the reply to an earlier attempt of ours.

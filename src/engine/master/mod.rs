@@ -1,11 +1,11 @@
 //! How a request gets to its slave and the reply back. Each kind of link has a [`Master`] of its own.
 //!
-//! A master knows nothing of queues, retries or the cache. One that only listens would be a third implementation,
-//! which is never ready to send.
+//! A master knows nothing of queues, retries or the cache.
 
 mod attempt;
 mod mbap;
 mod missing;
+mod passive;
 mod report;
 mod serial;
 mod wedge;
@@ -18,7 +18,8 @@ use bytes::Bytes;
 
 pub(super) use self::mbap::MbapMaster;
 pub(super) use self::missing::MissingReplies;
-pub(super) use self::report::{Ended, Report};
+pub(super) use self::passive::PassiveMaster;
+pub(super) use self::report::{Ended, Overheard, Report};
 pub(super) use self::serial::SerialMaster;
 pub(super) use self::wedge::WedgeDetector;
 use super::request::WireRequest;
@@ -41,6 +42,17 @@ pub struct Transmit {
     pub line: LineSettings,
     /// A link that has to wait before the first byte does not send it after this.
     pub send_by: Option<Instant>,
+}
+
+/// A request whose reply may still come when a bus begins or ceases to be `listen_only`.
+#[derive(Debug)]
+pub(super) struct Outstanding {
+    pub address: Address,
+    pub request: Bytes,
+    pub asked: Instant,
+    pub until: Instant,
+    /// How many attempts have had no reply.
+    pub count: u32,
 }
 
 /// What a scheduler needs to know of the wire to choose a request. It cannot send or receive through this.
@@ -71,11 +83,21 @@ pub(super) trait Wire {
 ///
 /// - [`Master::send`] is called only once [`Master::ready_at`] has come, and after [`Master::prepare_to_send`].
 /// - Each attempt ends exactly once, with a [`Report::Ended`] that has its wire request's id.
-/// - Each received byte ends up in exactly one `Event::Heard`.
+/// - Each received byte ends up in exactly one `Event::Heard`, or in the `Event::Sent` of an overheard request.
 /// - After each call that changes a master, its owner takes all the reports.
 pub(super) trait Master: Wire + fmt::Debug + Send {
     /// Only with no attempt open, and with a framing that this master speaks.
     fn reconfigure(&mut self, now: Instant, settings: Arc<BusSettings>);
+
+    /// Another kind of master takes its place, and gets these through [`Master::take_over`].
+    fn hand_over(&mut self, now: Instant) -> Vec<Outstanding> {
+        self.missing().outstanding(now)
+    }
+
+    fn take_over(&mut self, _now: Instant, _outstanding: Vec<Outstanding>) {}
+
+    /// The process has been paused, and the bytes that came meanwhile are yet to be handed in.
+    fn handle_pause(&mut self, _now: Instant) {}
 
     fn handle_link_up(&mut self, now: Instant);
 

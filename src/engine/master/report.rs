@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::engine::event::{AttemptEnd, Event, Heard};
-use crate::engine::request::WireRequestId;
+use crate::engine::request::{ClientId, WireRequestId};
 use crate::protocol::{Address, Frame};
 
 #[derive(Debug)]
@@ -19,6 +19,16 @@ pub(in crate::engine) enum Report {
     MaybeWritten(Address),
     /// Somebody else's bytes took the line for this long, while it was free for us.
     LineTaken(Duration),
+    Overheard(Overheard),
+}
+
+/// What a `listen_only` bus has learned from the line's master.
+#[derive(Debug)]
+pub(in crate::engine) enum Overheard {
+    /// One of that master's attempts has ended.
+    Attempt { client: ClientId, address: Address, end: AttemptEnd },
+    /// A reply with values, which answers this read and no other. It ended at `heard`.
+    Values { address: Address, request: Bytes, reply: Bytes, heard: Instant },
 }
 
 /// The end of an attempt or a broadcast.

@@ -16,6 +16,7 @@ mod fairness;
 mod health;
 mod in_flight;
 mod kind;
+mod overheard;
 mod queue;
 mod transaction;
 

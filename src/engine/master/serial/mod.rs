@@ -17,9 +17,9 @@ use self::any_address::sender;
 use self::exchange::{Damage, Exchange};
 use self::silence::Silence;
 use super::attempt::{Attempt, Timing};
-use super::missing::MissingReplies;
+use super::missing::{MissingReplies, MissingReply};
 use super::report::{Report, Reports};
-use super::{Master, Transmit, Wire};
+use super::{Master, Outstanding, Transmit, Wire};
 use crate::engine::echo::{self, EchoWatch};
 use crate::engine::event::AttemptEnd;
 use crate::engine::request::WireRequest;
@@ -155,6 +155,20 @@ impl Master for SerialMaster {
         }
         self.missing.end_doubts_where(|address| settings.slave(address).late_window.is_zero());
         self.settings = settings;
+    }
+
+    fn hand_over(&mut self, now: Instant) -> Vec<Outstanding> {
+        self.decode(now, true);
+        self.missing.outstanding(now)
+    }
+
+    /// They count as our own from now on, and any reply of their function may be theirs.
+    fn take_over(&mut self, now: Instant, outstanding: Vec<Outstanding>) {
+        for Outstanding { address, request, asked, until, count } in outstanding {
+            let is_in_doubt = !self.settings.slave(address).late_window.is_zero();
+            let reply = MissingReply { count, is_in_doubt, ..MissingReply::foreign(request, true, asked, until) };
+            self.missing.add(now, address, reply);
+        }
     }
 
     fn handle_link_up(&mut self, now: Instant) {
