@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
 use modgate::engine::{
-    self, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Received, Request,
-    RequestId, Sending, Sent, Source, Transmit,
+    self, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Purpose, Received,
+    Request, RequestId, Sending, Sent, Source, Transmit,
 };
 use modgate::engine::{Quirk, Quirks, SlaveSettings};
 use modgate::protocol::function::code::REPORT_SERVER_ID;
@@ -210,6 +210,7 @@ impl Run {
             address: Address(address),
             pdu: request.into(),
             weight: 1,
+            priority: 0,
             arrived,
             deadline,
             answer_by: (client_id % 3 == 2).then(|| arrived + ANSWER_WITHIN),
@@ -253,7 +254,7 @@ impl Run {
     }
 
     fn sent(&mut self, sent: Sent) {
-        if sent.is_echo_probe {
+        if sent.purpose == Purpose::EchoProbe {
             let is_write = |open: &Request| open.address == sent.address && !pdu::is_read(&open.pdu);
             assert!(self.open.values().any(is_write), "no write follows {sent:?}");
             assert!(pdu::is_read(&sent.pdu) || *sent.pdu == [REPORT_SERVER_ID], "{sent:?} may change something");

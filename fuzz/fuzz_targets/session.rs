@@ -58,6 +58,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             answer_within: None,
             pipelining,
             weight: 1,
+            priority: 0,
         },
         now: Instant::now(),
         with_buses: Vec::new(),

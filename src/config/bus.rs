@@ -8,9 +8,9 @@ use super::keys::Section;
 use super::parse::{self, HOUR, MILLISECOND, MINUTE, boolean, duration, duration_or_off, number, word_or};
 use super::routing::{self, BusUnits};
 use super::table::Table;
-use super::{Bus, Endpoint};
+use super::{Bus, Endpoint, read_ahead};
 use crate::engine::{BusSettings, CharTimeout, Quirks, SlaveSettings};
-use crate::protocol::{Address, Framing};
+use crate::protocol::{Address, Framing, MOST_REGISTERS};
 
 /// The bus, unless its endpoint has a mistake, and what listeners need to know of it.
 pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>) {
@@ -35,6 +35,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
         quirks: quirks(table, table, framing).unwrap_or_default(),
         ..slave_settings(table, &settings.defaults, false, can_be_strict)
     };
+    read_ahead::check(table, table, &settings.defaults);
 
     let slaves = slave_tables(table, framing);
     for (address, slave) in &slaves {
@@ -47,6 +48,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
             quirks: quirks(slave, table, framing).unwrap_or(settings.defaults.quirks),
             ..slave_settings(slave, &settings.defaults, table.has("late_window"), can_be_strict)
         };
+        read_ahead::check(slave, table, &own);
         settings.slaves.insert(Address(*address), own);
     }
     settings.max_in_flight = max_in_flight(table, &settings);
@@ -121,6 +123,11 @@ fn slave_settings(table: &Table, base: &SlaveSettings, base_has_window: bool, ca
         probe_interval: table.get("probe_interval", duration(MILLISECOND..=HOUR)).unwrap_or(base.probe_interval),
         share_reads: table.get("share_reads", boolean).unwrap_or(base.share_reads),
         cache: table.get("cache", duration_or_off(HOUR)).unwrap_or(base.cache),
+        merge_reads: table.get("merge_reads", boolean).unwrap_or(base.merge_reads),
+        merge_gap: table.get("merge_gap", number(0..=MOST_REGISTERS)).unwrap_or(base.merge_gap),
+        merge_limit: table.get("merge_limit", number(1..=MOST_REGISTERS)).unwrap_or(base.merge_limit),
+        refresh: table.get("refresh", duration_or_off(HOUR)).unwrap_or(base.refresh),
+        volatile: read_ahead::volatile(table).unwrap_or_else(|| base.volatile.clone()),
         lenient: table.get("lenient", boolean).unwrap_or(base.lenient),
         quirks: base.quirks,
     }

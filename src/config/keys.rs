@@ -19,7 +19,7 @@ pub const DIRECTION: [&str; 4] = ["direction", "direction_polarity", "direction_
 const ENDPOINT: &str = "device echo transport framing tls";
 const LINE: &str = "baud format";
 const SLAVE_SETTINGS: &str = "timeout char_timeout retries retry_writes late_window pause offline_after probe_interval \
-                         share_reads cache lenient quirks";
+                         share_reads cache merge_reads merge_gap merge_limit refresh volatile lenient quirks";
 
 /// Other programs' words for a key. The first key that the table has is offered.
 const SYNONYMS: [(&str, &str); 27] = [
@@ -70,7 +70,7 @@ impl Section {
             Self::Http => &["bind allow traffic_allow"],
             Self::Listener => &[
                 "bind buses units aliases allow read_only rule audit deadline max_connections idle_timeout pipelining \
-                 weight broadcast answer_within",
+                 weight priority broadcast answer_within",
                 ENDPOINT,
                 LINE,
             ],

@@ -31,6 +31,7 @@ pub fn read(name: &str, table: &Table, buses: &Buses) -> Option<Listener> {
     let max_connections = table.get("max_connections", number(1..=65_535)).unwrap_or(256);
     let idle_timeout = table.get("idle_timeout", duration_or_off(7 * 24 * HOUR)).filter(|idle| !idle.is_zero());
     let weight = table.get("weight", number(1..=1000)).unwrap_or(1);
+    let priority = table.get("priority", number(0..=9)).unwrap_or(0);
     let audit = table.get("audit", boolean).unwrap_or(false);
     Some(Listener {
         name: name.into(),
@@ -44,6 +45,7 @@ pub fn read(name: &str, table: &Table, buses: &Buses) -> Option<Listener> {
         idle_timeout,
         pipelining,
         weight,
+        priority,
         audit,
     })
 }

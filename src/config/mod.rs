@@ -14,6 +14,7 @@ mod listener;
 pub mod mbusd;
 mod model;
 pub mod parse;
+mod read_ahead;
 mod root;
 mod routing;
 mod rules;

@@ -81,6 +81,7 @@ pub struct Listener {
     pub idle_timeout: Option<Duration>,
     pub pipelining: bool,
     pub weight: u32,
+    pub priority: u8,
     /// Each write and each refusal is logged.
     pub audit: bool,
 }

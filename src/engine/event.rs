@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::request::{Client, Outcome, Request, WireRequestId};
-use crate::protocol::{Address, Frame};
+use super::request::{Client, Outcome, Purpose, Request, WireRequestId};
+use crate::protocol::{Address, Frame, ReadRange};
 
 /// Something that happened on one bus.
 #[derive(Clone, Debug)]
@@ -23,8 +23,22 @@ pub enum Event {
     Health { address: Address, online: bool },
     /// With `echo = "auto"`, the traffic showed whether the adapter hears itself.
     EchoLearned(bool),
+    /// What `merge_reads` has gained or cost with this slave.
+    Merging { address: Address, what: Merging },
     /// Each request that a bus was given finishes exactly once.
     Finished(Finished),
+}
+
+/// The wire time that merging has saved is the sum of each `saved`, less the sum of each `cost`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merging {
+    /// The slave has answered a block that was planned for so many `reads`. It follows that attempt's end. `cost` is
+    /// the wire time beyond that of the one read which was due.
+    Answered { block: ReadRange, reads: usize, cost: Duration },
+    /// The slave has refused a block with this exception, or given no reply that could be used.
+    Failed { block: ReadRange, exception: Option<u8>, cost: Duration },
+    /// A read that would have needed the wire was cut from the reply to a longer one.
+    Cut { saved: Duration },
 }
 
 #[derive(Clone, Debug)]
@@ -36,8 +50,7 @@ pub struct Sent {
     pub raw: Bytes,
     pub is_broadcast: bool,
     pub is_retry: bool,
-    /// No client asked for it. It shows whether the adapter echoes, before a write of `client`.
-    pub is_echo_probe: bool,
+    pub purpose: Purpose,
 }
 
 #[derive(Clone, Debug)]
@@ -51,7 +64,7 @@ pub struct AttemptEnded {
     pub silence: Duration,
     /// Bytes heard meanwhile that were in no frame.
     pub noise: usize,
-    pub is_echo_probe: bool,
+    pub purpose: Purpose,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -19,9 +19,9 @@ pub use client::{
     eviction,
 };
 pub use driver::{BusIo, Look, READ_SIZE, Received, Sending, step};
-pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Sent, Source};
+pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Merging, Sent, Source};
 pub use link::{LinkAction, LinkKind, LinkPolicy, Loss, Recovery};
 pub use quirks::{Quirk, Quirks};
 pub use ranges::Ranges;
-pub use request::{Client, ClientId, Outcome, Request, RequestId, WireRequestId};
+pub use request::{Client, ClientId, Outcome, Purpose, Request, RequestId, WireRequestId};
 pub use settings::{Attachment, BusSettings, CharTimeout, Echo, SlaveSettings};

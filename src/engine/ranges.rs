@@ -19,6 +19,12 @@ impl Ranges {
         self.0.iter().any(|range| range.contains(span.start()) && range.contains(span.end()))
     }
 
+    /// Whether any of the numbers from `start` up to, but not including, `end` is a member.
+    pub fn meets(&self, start: u32, end: u32) -> bool {
+        let next = self.0.partition_point(|range| *range.end() < start);
+        start < end && self.0.get(next).is_some_and(|range| *range.start() < end)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

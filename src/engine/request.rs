@@ -49,6 +49,8 @@ pub struct Request {
     pub address: Address,
     pub pdu: Bytes,
     pub weight: u32,
+    /// 0 to 9. A higher one goes first.
+    pub priority: u8,
     pub arrived: Instant,
     /// No attempt starts after this.
     pub deadline: Instant,
@@ -71,15 +73,27 @@ pub struct WireRequestId(pub u64);
 #[derive(Clone, Debug)]
 pub(super) struct WireRequest {
     pub id: WireRequestId,
-    /// The client whose turn it was.
+    /// The client whose turn it was. For a refresh, the last one to ask for that read.
     pub client: Arc<Client>,
     pub address: Address,
     pub pdu: Bytes,
     pub is_retry: bool,
-    /// Its first byte is not to go out later. `None` for the probe, which changes nothing.
+    /// Its first byte is not to go out later. `None` for a probe or a refresh, which change nothing.
     pub send_by: Option<Instant>,
-    /// No client asked for it. It goes before that client's write.
-    pub is_echo_probe: bool,
+    pub purpose: Purpose,
+}
+
+/// Why a frame is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is a client's request, byte for byte.
+    Request,
+    /// It shows whether the adapter echoes, before a client's write.
+    EchoProbe,
+    /// It is a merged read, which covers a client's read and those that are expected to follow.
+    Block,
+    /// It reads again what clients keep asking for, alone or as a block.
+    Refresh,
 }
 
 /// How a request ended: the `result` label of `modgate_requests_total`.

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::quirks::Quirks;
-use crate::protocol::{Address, Framing, LineSettings, pdu, size};
+use super::ranges::Ranges;
+use crate::protocol::{Address, Framing, Function, LineSettings, MOST_REGISTERS, pdu, size};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BusSettings {
@@ -42,6 +43,14 @@ pub struct SlaveSettings {
     pub share_reads: bool,
     /// Zero: off.
     pub cache: Duration,
+    pub merge_reads: bool,
+    /// In registers, as is `merge_limit`. For bits, both count 16 times.
+    pub merge_gap: u16,
+    pub merge_limit: u16,
+    /// Zero: off.
+    pub refresh: Duration,
+    /// The addresses that change when they are read, in any table.
+    pub volatile: Ranges,
     pub lenient: bool,
     pub quirks: Quirks,
 }
@@ -89,6 +98,11 @@ impl BusSettings {
             probe_interval: Duration::from_secs(10),
             share_reads: true,
             cache: Duration::ZERO,
+            merge_reads: false,
+            merge_gap: 0,
+            merge_limit: MOST_REGISTERS,
+            refresh: Duration::ZERO,
+            volatile: Ranges::default(),
             lenient: false,
             quirks: Quirks::default(),
         };
@@ -128,6 +142,20 @@ impl BusSettings {
 }
 
 impl SlaveSettings {
+    /// Whether this request reads a `volatile` address. FC23 reads too. A read that is too short to tell may.
+    pub fn is_volatile(&self, request: &[u8]) -> bool {
+        let reads = || pdu::is_read(request) || pdu::function(request) == Function::READ_WRITE_MULTIPLE_REGISTERS;
+        let meets = |(start, quantity): (u16, u16)| {
+            self.volatile.meets(start.into(), u32::from(start) + u32::from(quantity.max(1)))
+        };
+        !self.volatile.is_empty() && reads() && pdu::word(request, 1).zip(pdu::word(request, 3)).is_none_or(meets)
+    }
+
+    /// Whether this is a read that changes nothing, so that one reply to it is as good as another.
+    pub fn is_shared_read(&self, request: &[u8]) -> bool {
+        self.share_reads && pdu::is_read(request) && !self.is_volatile(request)
+    }
+
     /// The wire time of the reply to this request, or of the longest frame where its length is not known. Some UARTs
     /// hand over nothing of a frame until it has ended.
     pub fn reply_time(&self, framing: Framing, request: &[u8]) -> Duration {

@@ -96,8 +96,8 @@ impl Setup {
     }
 
     pub fn policy(&self) -> Policy<'_> {
-        let Listener { ref routes, deadline, answer_within, pipelining, weight, .. } = self.config;
-        Policy { routes, rerouted: &self.rerouted, deadline, answer_within, pipelining, weight }
+        let Listener { ref routes, deadline, answer_within, pipelining, weight, priority, .. } = self.config;
+        Policy { routes, rerouted: &self.rerouted, deadline, answer_within, pipelining, weight, priority }
     }
 }
 

@@ -7,7 +7,7 @@ use tracing::{Level, debug};
 use super::log::{bus_span, listener_span, repeated_in};
 use super::text::{Millis, SlaveName};
 use crate::config::Listener;
-use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome};
+use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome, Purpose};
 use crate::protocol::{Address, Framing, Hex, Unit, pdu};
 
 /// Logs a bus's warning once for each key, and sums up its repeats.
@@ -32,7 +32,7 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
             debug!(parent: &bus_span(bus), "sent {} for {}{}",
                 Hex(&sent.raw),
                 sent.client,
-                if sent.is_retry { " again" } else if sent.is_echo_probe { " as an echo probe" } else { "" }
+                if sent.is_retry { " again" } else if sent.purpose == Purpose::EchoProbe { " as an echo probe" } else { "" }
             );
         }
         Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
@@ -42,7 +42,7 @@ pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
             debug!(parent: &bus_span(bus), "the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });
         }
         Event::Finished(finished) => logger.finished(finished),
-        Event::Busy { .. } => {}
+        Event::Busy { .. } | Event::Merging { .. } => {}
     }
 }
 
@@ -84,7 +84,7 @@ impl EventLogger<'_> {
         let (bus, address) = (self.bus, attempt.address);
         match attempt.end {
             // Many slaves ignore what they do not support. If this one is absent, the write will show it.
-            AttemptEnd::Timeout if attempt.is_echo_probe => {}
+            AttemptEnd::Timeout if attempt.purpose == Purpose::EchoProbe => {}
             AttemptEnd::Timeout => bus_fault!(
                 bus,
                 address,

@@ -19,4 +19,4 @@ pub use frame::{Frame, Framing, Hex};
 pub use function::Function;
 pub use line::{CharFormat, LineSettings, Parity};
 pub use pdu::size;
-pub use read_range::ReadRange;
+pub use read_range::{MOST_REGISTERS, ReadRange};

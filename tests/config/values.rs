@@ -70,6 +70,7 @@ fn a_slave_inherits_what_it_does_not_set() {
     let bus = "baud = 9600\nformat = '8n2'\ntimeout = '1.5s'\nchar_timeout = 'strict'\nretries = 4\n\
                retry_writes = true\nlate_window = '3s'\npause = '7ms'\noffline_after = 0\nprobe_interval = '1min'\n\
                share_reads = false\ncache = '250ms'\nlenient = true\nturnaround = '30ms'\necho = true\n\
+               merge_gap = 4\nmerge_limit = 60\nvolatile = '5,9-12'\n\
                [bus.line1.slave.7]\nname = 'Kessel Süd'\nbaud = 4800\ncache = 'off'\nchar_timeout = '20ms'";
     let settings = valid(&toml("", bus)).buses.remove(0).settings;
     let defaults = SlaveSettings {
@@ -85,6 +86,11 @@ fn a_slave_inherits_what_it_does_not_set() {
         probe_interval: ms(60_000),
         share_reads: false,
         cache: ms(250),
+        merge_reads: false,
+        merge_gap: 4,
+        merge_limit: 60,
+        refresh: ms(0),
+        volatile: [5..=5, 9..=12].into_iter().collect(),
         lenient: true,
         quirks: Quirks::default(),
     };

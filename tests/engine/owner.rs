@@ -98,6 +98,7 @@ fn sending(keys: &str) -> (Bus, Instant) {
         address: Address(1),
         pdu: read(0).into(),
         weight: 1,
+        priority: 0,
         arrived: now,
         deadline: now + ms(5000),
         answer_by: None,

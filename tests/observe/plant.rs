@@ -142,6 +142,7 @@ impl Plant {
             address,
             pdu: pdu.to_vec().into(),
             weight: 1,
+            priority: 0,
             arrived: now,
             deadline: now + listener.deadline,
             answer_by: None,

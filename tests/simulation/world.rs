@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use modgate::engine::{Event, LinkState};
+use modgate::engine::{Event, LinkState, Purpose};
 use modgate::protocol::Frame;
 
 use crate::clients::{Ask, Client, Deed, Source};
@@ -176,7 +176,7 @@ impl World {
                     trace!(self, "      {what:?}, {} bytes", raw.len());
                     self.oracle.tally.add_many("bytes in events", raw.len() as u64);
                 }
-                Output::Event(Event::Sent(sent)) => self.oracle.is_probe_announced = sent.is_echo_probe,
+                Output::Event(Event::Sent(sent)) => self.oracle.is_probe_announced = sent.purpose == Purpose::EchoProbe,
                 Output::Link(state) => self.follow_link(state),
                 Output::Event(_) => {}
             }

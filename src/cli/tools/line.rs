@@ -143,6 +143,7 @@ impl LineRequester {
                 address: Address(address),
                 pdu,
                 weight: 1,
+                priority: 0,
                 arrived,
                 deadline,
                 answer_by: None,
@@ -185,7 +186,11 @@ impl LineRequester {
                 Event::Finished(done) => finished = Some(done),
                 Event::Heard { what, .. } => self.diagnostics.note(what),
                 Event::AttemptEnded(attempt) => self.note_end(&attempt),
-                Event::Sent(_) | Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) => {}
+                Event::Sent(_)
+                | Event::Busy { .. }
+                | Event::Health { .. }
+                | Event::EchoLearned(_)
+                | Event::Merging { .. } => {}
             }
         }
         finished

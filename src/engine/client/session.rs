@@ -27,6 +27,7 @@ pub struct Policy<'a> {
     pub answer_within: Option<Duration>,
     pub pipelining: bool,
     pub weight: u32,
+    pub priority: u8,
 }
 
 #[derive(Debug)]
@@ -239,6 +240,7 @@ impl Session {
             address: policy.routes.targets.get(&unit).map_or(Address::BROADCAST, |target| target.address),
             pdu: open.frame.pdu.clone(),
             weight: policy.weight,
+            priority: policy.priority,
             arrived: open.arrived,
             deadline: open.arrived + policy.deadline,
             answer_by: policy.answer_within.map(|within| open.arrived + within),

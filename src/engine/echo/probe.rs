@@ -14,8 +14,8 @@ pub fn may_equal_its_reply(request: &[u8], lenient: bool) -> bool {
 }
 
 /// A read of what `write` is about to write, or else FC17.
-pub fn probe_before(write: &[u8], may_read: bool) -> Bytes {
-    let read = read_of(write).filter(|read| may_read && !may_equal_its_reply(read, false));
+pub fn probe_before(write: &[u8], may_read: impl Fn(&[u8]) -> bool) -> Bytes {
+    let read = read_of(write).filter(|read| may_read(read) && !may_equal_its_reply(read, false));
     read.map_or(Bytes::from_static(&[REPORT_SERVER_ID]), Bytes::from)
 }
 

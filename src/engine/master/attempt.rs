@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::missing::MissingReply;
 use super::report::Ended;
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Sent};
-use crate::engine::request::WireRequest;
+use crate::engine::request::{Purpose, WireRequest};
 use crate::engine::settings::{Attachment, SlaveSettings};
 use crate::protocol::{Address, Function, pdu};
 
@@ -35,7 +35,7 @@ pub(super) struct Attempt {
     prolonged_to: Instant,
     late_window: Duration,
     lenient: bool,
-    share_reads: bool,
+    is_shared_read: bool,
     /// The bytes heard since it began that were in no frame.
     noise: usize,
     /// The bytes that have come since its timeout was seen to have passed. `None` until then.
@@ -45,6 +45,7 @@ pub(super) struct Attempt {
 impl Attempt {
     pub fn new(request: WireRequest, raw: Bytes, timing: &Timing, slave: &SlaveSettings) -> Self {
         Self {
+            is_shared_read: slave.is_shared_read(&request.pdu),
             request,
             raw,
             began: timing.began,
@@ -54,7 +55,6 @@ impl Attempt {
             prolonged_to: timing.began,
             late_window: slave.late_window,
             lenient: slave.lenient,
-            share_reads: slave.share_reads,
             noise: 0,
             overdue_bytes: None,
         }
@@ -81,7 +81,7 @@ impl Attempt {
     }
 
     pub fn is_echo_probe(&self) -> bool {
-        self.request.is_echo_probe
+        self.request.purpose == Purpose::EchoProbe
     }
 
     pub fn noise(&self) -> usize {
@@ -136,14 +136,14 @@ impl Attempt {
     }
 
     pub fn sent_event(&self, is_broadcast: bool) -> Event {
-        let WireRequest { id, client, address, pdu, is_retry, is_echo_probe, .. } = self.request.clone();
-        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, is_echo_probe })
+        let WireRequest { id, client, address, pdu, is_retry, purpose, .. } = self.request.clone();
+        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, purpose })
     }
 
     pub fn ended_event(&self, end: AttemptEnd) -> Event {
-        let WireRequest { id, client, address, pdu, is_echo_probe, .. } = self.request.clone();
+        let WireRequest { id, client, address, pdu, purpose, .. } = self.request.clone();
         let (silence, noise) = (self.silence, self.noise);
-        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise, is_echo_probe })
+        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise, purpose })
     }
 
     /// Of the silence before it, no more than `needed_silence` counts as its own.
@@ -160,7 +160,6 @@ impl Attempt {
 
     /// What is to be remembered if it has no reply.
     pub fn missing_reply(&self) -> MissingReply {
-        let is_shared_read = self.share_reads && pdu::is_read(self.pdu());
         MissingReply {
             request: self.pdu().clone(),
             id: Some(self.request.id),
@@ -168,8 +167,8 @@ impl Attempt {
             asked: self.sent_until,
             until: self.awaited_until(),
             count: 1,
-            answers_same_read: is_shared_read,
-            repeatable: is_shared_read,
+            answers_same_read: self.is_shared_read,
+            repeatable: self.is_shared_read,
             is_in_doubt: false,
             was_ambiguous: false,
         }

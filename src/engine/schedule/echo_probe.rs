@@ -11,7 +11,7 @@ use super::queue::Position;
 use super::{Context, Scheduler};
 use crate::engine::event::Event;
 use crate::engine::master::Ended;
-use crate::engine::request::{Client, WireRequest, WireRequestId};
+use crate::engine::request::{Client, Purpose, WireRequest, WireRequestId};
 use crate::protocol::Address;
 
 /// A probe on the wire. It is not retried or cached, and does not count for the slave's health.
@@ -36,7 +36,7 @@ impl Scheduler {
         let (id, estimate) = (self.new_wire_id(), context.wire.estimate(address, &pdu));
         self.echo_probe = Some(EchoProbe { id, client: client.clone(), address, write, estimate });
         self.jammed_since = None;
-        Some(WireRequest { id, client, address, pdu, is_retry: false, send_by: None, is_echo_probe: true })
+        Some(WireRequest { id, client, address, pdu, is_retry: false, send_by: None, purpose: Purpose::EchoProbe })
     }
 
     /// Returns whether it was a probe that has ended. The write's client pays for it.

@@ -10,6 +10,13 @@ pub(super) struct ReadKey {
     pub range: ReadRange,
 }
 
+impl ReadKey {
+    /// Another read of the same slave and table.
+    pub fn at(self, start: u16, quantity: u16) -> Self {
+        Self { range: ReadRange { start, quantity, ..self.range }, ..self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     /// `None` for one of an unusual length, which only a `lenient` slave is sent.

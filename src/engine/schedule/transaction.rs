@@ -9,7 +9,7 @@ use super::health::{Admission, Asked, Liveness};
 use super::kind::Kind;
 use super::queue::Entry;
 use crate::engine::event::{Finished, Source};
-use crate::engine::request::{Client, ClientId, Outcome, Request, WireRequest, WireRequestId};
+use crate::engine::request::{Client, ClientId, Outcome, Purpose, Request, WireRequest, WireRequestId};
 use crate::engine::settings::SlaveSettings;
 use crate::protocol::{Address, pdu};
 
@@ -99,7 +99,7 @@ impl Transaction {
                 pdu,
                 is_retry: false,
                 send_by: None,
-                is_echo_probe: false,
+                purpose: Purpose::Request,
             },
             kind,
             admission,

@@ -174,7 +174,7 @@ impl BusState {
             Event::Health { address, online: false } => {
                 self.offline.insert(*address);
             }
-            Event::EchoLearned(_) => {}
+            Event::EchoLearned(_) | Event::Merging { .. } => {}
         }
     }
 

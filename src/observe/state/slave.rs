@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::counts::{Histogram, SILENCES, SlaveCounts};
 use super::tally::Tally;
-use crate::engine::{AttemptEnd, AttemptEnded};
+use crate::engine::{AttemptEnd, AttemptEnded, Purpose};
 use crate::protocol::pdu;
 
 /// How long an address that is not configured and has never answered is remembered after it was last asked.
@@ -66,7 +66,7 @@ impl SlaveState {
         match &attempt.end {
             AttemptEnd::Answered { reply, response, .. } => {
                 // An exception to the echo probe reaches no client, and is nobody's mistake.
-                let exception = pdu::exception_code(reply).filter(|_| !attempt.is_echo_probe);
+                let exception = pdu::exception_code(reply).filter(|_| attempt.purpose != Purpose::EchoProbe);
                 self.answered(now, class, exception, *response);
             }
             AttemptEnd::Damaged => {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{Entry, Traffic, What};
-use crate::engine::{AttemptEnd, AttemptEnded, Event, Heard, Sent};
+use crate::engine::{AttemptEnd, AttemptEnded, Event, Heard, Purpose, Sent};
 use crate::protocol::Frame;
 
 pub struct Tap {
@@ -25,7 +25,7 @@ impl Tap {
             Event::Heard { what, frame, raw } => self.heard(now, *what, frame.as_ref(), raw),
             Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
             Event::Finished(finished) => self.traffic.answered(now, Some(&self.bus), finished),
-            Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) => {}
+            Event::Busy { .. } | Event::Health { .. } | Event::EchoLearned(_) | Event::Merging { .. } => {}
         }
     }
 
@@ -33,7 +33,7 @@ impl Tap {
         let event = match (sent.is_broadcast, sent.is_retry) {
             (true, _) => "broadcast",
             (false, true) => "retry",
-            (false, false) if sent.is_echo_probe => "echo_probe",
+            (false, false) if sent.purpose == Purpose::EchoProbe => "echo_probe",
             (false, false) => "request",
         };
         let entry = self.entry(now, What::Sent { event, pdu: sent.pdu.clone(), raw: sent.raw.clone() });

@@ -92,7 +92,7 @@ impl SerialMaster {
             && !self.is_broadcast(address)
             && !pdu::is_read(request)
             && echo::may_equal_its_reply(request, slave.lenient);
-        is_needed.then(|| echo::probe_before(request, slave.share_reads))
+        is_needed.then(|| echo::probe_before(request, |read| slave.is_shared_read(read)))
     }
 
     fn last_heard_damaged_reply(&self) -> bool {
