@@ -31,6 +31,8 @@ pub struct Bus {
     held_until: Option<Instant>,
     /// The link is open, and not to be used before then.
     link_usable_at: Option<Instant>,
+    /// A refresh was due at the last [`Bus::handle_time`], so it needs no further wake-up while the link opens.
+    is_refresh_due: bool,
 }
 
 impl Bus {
@@ -46,6 +48,7 @@ impl Bus {
             events: VecDeque::new(),
             held_until: None,
             link_usable_at: None,
+            is_refresh_due: false,
         }
     }
 
@@ -97,6 +100,11 @@ impl Bus {
     pub fn refuse_queued(&mut self, now: Instant, applies: impl Fn(&Request) -> bool) {
         self.schedule(now, |scheduler, context| scheduler.refuse_where(context, applies));
         self.reconsider();
+    }
+
+    /// Stops refreshing each read whose last request is not `is_allowed` any more.
+    pub fn retain_refreshes(&mut self, is_allowed: impl Fn(&Request) -> bool) {
+        self.scheduler.retain_refreshes(is_allowed);
     }
 
     /// The process has been paused, so a reply that is read now may be old, and is not cached. The owner tells this
@@ -154,6 +162,7 @@ impl Bus {
         if self.scheduler.open_work() != open_before {
             self.reconsider();
         }
+        self.is_refresh_due = self.scheduler.refresh_at(&self.settings).is_some_and(|at| at <= now);
     }
 
     /// Whether [`Bus::start_attempt`] may give a frame. The owner then looks for bytes one last time.
@@ -188,7 +197,9 @@ impl Bus {
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        [self.master.next_wake(), self.send_at(), self.scheduler.next_expiry(&self.settings)]
+        let needs_link = !self.scheduler.is_link_up() && !self.is_refresh_due;
+        let refresh_at = needs_link.then(|| self.scheduler.refresh_at(&self.settings)).flatten();
+        [self.master.next_wake(), self.send_at(), self.scheduler.next_expiry(&self.settings), refresh_at]
             .into_iter()
             .flatten()
             .min()
@@ -210,6 +221,11 @@ impl Bus {
 
     pub fn queue_depth(&self) -> usize {
         self.scheduler.queue_depth()
+    }
+
+    /// Whether anything waits for the link or is on it.
+    pub fn has_demand(&self) -> bool {
+        self.queue_depth() > 0 || self.is_mid_transaction() || self.is_refresh_due
     }
 
     pub fn is_mid_transaction(&self) -> bool {
@@ -279,10 +295,13 @@ impl Bus {
     }
 
     fn send_at(&self) -> Option<Instant> {
-        if !self.scheduler.wants_to_send() {
+        let ready = if self.scheduler.wants_to_send() {
+            self.master.ready_at()?
+        } else if self.scheduler.is_link_up() {
+            self.scheduler.refresh_at(&self.settings)?.max(self.master.ready_at()?)
+        } else {
             return None;
-        }
-        let ready = self.master.ready_at()?;
+        };
         let ready = self.link_usable_at.map_or(ready, |usable| usable.max(ready));
         Some(self.held_until.map_or(ready, |held| held.max(ready)))
     }

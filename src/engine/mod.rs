@@ -12,6 +12,7 @@ mod ranges;
 mod request;
 mod schedule;
 mod settings;
+mod worst_wait;
 
 pub use bus::{Bus, LinkState, Transmit};
 pub use client::{
@@ -25,3 +26,4 @@ pub use quirks::{Quirk, Quirks};
 pub use ranges::Ranges;
 pub use request::{Client, ClientId, Outcome, Purpose, Request, RequestId, WireRequestId};
 pub use settings::{Attachment, BusSettings, CharTimeout, Echo, SlaveSettings};
+pub use worst_wait::WorstWait;

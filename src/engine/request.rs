@@ -83,6 +83,13 @@ pub(super) struct WireRequest {
     pub purpose: Purpose,
 }
 
+impl WireRequest {
+    /// Its first attempt, with no deadline.
+    pub fn new(id: WireRequestId, client: Arc<Client>, address: Address, pdu: Bytes, purpose: Purpose) -> Self {
+        Self { id, client, address, pdu, is_retry: false, send_by: None, purpose }
+    }
+}
+
 /// Why a frame is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {

@@ -221,7 +221,7 @@ impl Surroundings<'_> {
 
     fn note_demand(&mut self, bus: &Bus) {
         let now = self.now();
-        self.link.policy().set_demand(now, bus.queue_depth() > 0 || bus.is_mid_transaction());
+        self.link.policy().set_demand(now, bus.has_demand());
     }
 
     fn hold_for_link(&mut self, bus: &mut Bus) {

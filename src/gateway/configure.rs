@@ -82,7 +82,7 @@ impl Gateway {
     }
 
     /// Gives 0A to each queued request whose unit now leads elsewhere. A bus that is gone serves those whose unit
-    /// leads nowhere.
+    /// leads nowhere. A read that its listener would no longer send there is not refreshed.
     fn refuse_rerouted(&mut self, io: &mut dyn Io) {
         let shared = &mut self.shared;
         for (id, bus) in &mut shared.buses {
@@ -95,6 +95,12 @@ impl Gateway {
                 })
             };
             bus.engine.refuse_queued(io.now(), is_rerouted);
+            bus.engine.retain_refreshes(|request| {
+                let own = shared.clients.get(&request.client.id).and_then(|listener| self.listeners.get(listener));
+                let by_name = || self.listeners.values().find(|it| it.config().name == request.client.listener);
+                let current = own.or_else(by_name).filter(|it| self.current_listeners.contains(&it.setup().id));
+                current.is_some_and(|listener| listener.setup().allows(request, *id))
+            });
             shared.agenda.wake(id.task());
         }
     }

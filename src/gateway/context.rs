@@ -91,6 +91,12 @@ impl Setup {
         self.slave_of(request.unit).map(|slave| slave == (bus, request.address))
     }
 
+    /// Whether a request like this one would be allowed, and go to the same slave on `bus`.
+    pub fn allows(&self, request: &Request, bus: BusId) -> bool {
+        self.slave_of(request.unit) == Some((bus, request.address))
+            && self.config.routes.access.allows(&request.client, request.unit, &request.pdu)
+    }
+
     fn slave_of(&self, unit: Unit) -> Option<(BusId, Address)> {
         self.config.routes.targets.get(&unit).map(|target| (self.buses[target.bus].id, target.address))
     }

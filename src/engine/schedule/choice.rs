@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::health::Admission;
 use super::kind::Kind;
-use super::queue::Position;
+use super::priority::Waiting;
+use super::queue::{Candidate, Position};
 use super::transaction::Transaction;
 use super::{Context, Scheduler};
 use crate::engine::event::Event;
@@ -19,9 +20,10 @@ pub(in crate::engine) enum Next {
 }
 
 impl Scheduler {
-    /// A retry goes first. The choice among new requests is made only now that the master is ready, so that the
+    /// A retry goes first, unless a higher priority waits. The choice among new requests is made only now that the master is ready, so that the
     /// reads which came during the silence can share a transaction.
     pub fn next_attempt(&mut self, context: &mut Context<'_>) -> Next {
+        self.make_retries_yield(context);
         let Some(transaction) = self.transactions.iter_mut().find(|open| !open.is_on_wire()) else {
             return self.choose(context);
         };
@@ -62,15 +64,15 @@ impl Scheduler {
                 Ok(position) => position,
                 Err(unblocked_at) => {
                     self.jammed_since = None;
-                    return unblocked_at.map_or(Next::Nothing, Next::NotBefore);
+                    return unblocked_at.map_or_else(|| self.begin_refresh(context), Next::NotBefore);
                 }
             };
             let Some(entry) = self.queue.get(position) else { return Next::Nothing };
             let admission = self.admission(context, entry);
             let ready = context.wire.ready_for(entry.request.address);
-            if let Some(reply) = self.cached(context.now, entry) {
+            if let Some(reply) = self.cached(context, entry) {
                 if let Some(entry) = self.queue.remove(position) {
-                    context.answer_from_cache(entry.request, reply);
+                    self.answer_from_cache(context, entry, reply);
                 }
             } else if admission == Admission::Refused {
                 self.refuse_at(context, Outcome::Offline, [position]);
@@ -89,15 +91,30 @@ impl Scheduler {
     fn first_unblocked(&mut self, context: &Context<'_>) -> Result<Position, Option<Instant>> {
         self.reservations.forget_departed(&self.queue);
         let mut earliest: Option<Instant> = None;
-        let probed = self.probed_write.and_then(|position| Some((position, self.queue.get(position)?)));
-        for (position, entry) in probed.into_iter().chain(self.queue.candidates()) {
-            let slave = context.settings.slave(entry.request.address);
+        let mut waiting = Waiting::default();
+        let probed = self.probed_write.and_then(|position| {
+            let entry = self.queue.get(position)?;
+            let priority = entry.request.priority;
+            (Some(priority) >= self.queue.highest_priority()).then_some(Candidate { position, entry, priority })
+        });
+        for Candidate { position, entry, priority } in probed.into_iter().chain(self.queue.candidates()) {
+            let address = entry.request.address;
+            let slave = context.settings.slave(address);
             let is_probe = || matches!(self.health.admit(context.now, entry.asked(), slave), Admission::Probe(_));
             let blocked_until =
-                if self.is_draining || self.reservations.must_wait(&self.transactions, position, entry, is_probe) {
+                if let Some(until) = waiting.holds_until(context, priority, entry, self.transactions.len()) {
+                    Some(until)
+                } else if self.is_draining
+                    || entry
+                        .kind
+                        .read_key()
+                        .is_some_and(|key| self.transactions.iter().any(|open| open.is_reading_ahead(key)))
+                    || self.reservations.must_wait(&self.transactions, position, entry, is_probe)
+                {
                     Some(entry.request.send_by())
                 } else {
-                    context.wire.blocked_until(context.now, entry.request.address, &entry.request.pdu)
+                    let until = context.wire.blocked_until(context.now, address, &entry.request.pdu);
+                    until.inspect(|until| waiting.add(priority, address, *until))
                 };
             match blocked_until {
                 Some(until) => earliest = Some(earliest.map_or(until, |earliest| earliest.min(until))),
@@ -114,19 +131,27 @@ impl Scheduler {
         let slave = context.settings.slave(entry.request.address);
         match entry.kind {
             Kind::Read(_) => {}
-            Kind::Write => self.cache.clear_slave(context.settings, entry.request.address),
-            Kind::Broadcast => self.cache.clear(),
+            Kind::Write => self.forget_values(context.settings, Some(entry.request.address)),
+            Kind::Broadcast => self.forget_values(context.settings, None),
         }
-        let mut transaction = Transaction::new(context.now, self.new_wire_id(), entry, admission, slave);
-        if slave.share_reads {
-            for sharer in sharers.into_iter().filter_map(|position| self.queue.remove(position)) {
-                transaction.share_with(sharer.request);
+        let (block, is_shared) = (self.block_for(context, &entry, admission), slave.is_shared_read(&entry.request.pdu));
+        let mut transaction = Transaction::new(context.now, self.new_wire_id(), (position, entry), admission, slave);
+        for position in sharers.into_iter().filter(|_| is_shared) {
+            if let Some(sharer) = self.queue.remove(position) {
+                transaction.share_with(position, sharer);
             }
         }
-        let request = transaction.start_attempt(context.now);
+        if let Some(block) = block {
+            transaction.widen(block);
+        }
+        Some(self.start(context.now, transaction))
+    }
+
+    pub(super) fn start(&mut self, now: Instant, mut transaction: Transaction) -> WireRequest {
+        let request = transaction.start_attempt(now);
         self.transactions.push(transaction);
-        self.health.transaction_began(context.now);
+        self.health.transaction_began(now);
         self.jammed_since = None;
-        Some(request)
+        request
     }
 }

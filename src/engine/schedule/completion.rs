@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 
-use super::health::{Admission, Liveness};
+use super::health::{Admission, Asked, Liveness};
 use super::kind::Kind;
+use super::queue::{Entry, History};
 use super::transaction::Transaction;
 use super::{Context, Scheduler};
 use crate::engine::event::{AttemptEnd, Event};
 use crate::engine::master::{Ended, LinkState};
-use crate::engine::request::Outcome;
+use crate::engine::request::{Outcome, Purpose};
 use crate::protocol::{Address, pdu};
 
 impl Scheduler {
@@ -71,15 +72,22 @@ impl Scheduler {
             None if kind == Kind::Broadcast && self.link == LinkState::Up => Outcome::Broadcast,
             None => Outcome::NoResponse,
         };
-        let liveness = reply.as_deref().map_or(transaction.liveness(), liveness_of);
-        self.queue.charge(transaction.clients(), transaction.took(), transaction.estimate());
-        self.record_health(context, &transaction, liveness);
+        let answer = reply.as_ref().and_then(|reply| transaction.answer_in(reply));
+        if transaction.block().is_some() && answer.is_none() {
+            self.account_for(context, &transaction, false);
+            return self.fail_block(context, transaction, reply.as_deref().and_then(pdu::exception_code));
+        }
+        let (admission, liveness) =
+            (transaction.admission(), reply.as_deref().map_or(transaction.liveness(), liveness_of));
+        self.account_for(context, &transaction, admission != Admission::Usual && liveness != Liveness::Alive);
+        self.record_health(context, transaction.asked(), admission, liveness);
+        self.note_read(context, &transaction, reply.as_deref());
         if let (Some(reply), Outcome::Ok) = (&reply, outcome)
             && !transaction.spans_pause()
         {
             self.store(context, kind, reply);
         }
-        context.events.extend(transaction.finish(context.now, outcome, reply).map(Event::Finished));
+        context.events.extend(transaction.finish(context.now, outcome, answer).map(Event::Finished));
         if liveness != Liveness::Alive && kind != Kind::Broadcast {
             let refused = self.queue.positions_where(|entry| {
                 entry.request.address == address && self.admission(context, entry) == Admission::Refused
@@ -88,10 +96,44 @@ impl Scheduler {
         }
     }
 
-    fn record_health(&mut self, context: &mut Context<'_>, transaction: &Transaction, liveness: Liveness) {
-        let (asked, admission) = (transaction.asked(), transaction.admission());
-        let is_failed_probe = admission != Admission::Usual && liveness != Liveness::Alive;
+    /// Counts the wire time of a transaction that is no longer open.
+    pub(super) fn account_for(&mut self, context: &Context<'_>, transaction: &Transaction, is_failed_probe: bool) {
+        self.queue.charge(transaction.clients(), transaction.took(), transaction.estimate());
         self.health.transaction_ended(context.now, transaction.took(), is_failed_probe);
+        if transaction.purpose() != Purpose::Refresh {
+            self.last_client_work = context.now;
+        }
+    }
+
+    /// Returns the requests that wait for a transaction to their places in the queue.
+    pub(super) fn put_back(&mut self, context: &mut Context<'_>, transaction: Transaction, mut history: History) {
+        let address = transaction.address();
+        let waiting = transaction.disband(context.now, |finished| context.events.push_back(Event::Finished(finished)));
+        for (position, entry) in waiting {
+            // A request that joined after its own retry had yielded has been sent, whatever became of the block.
+            let keeps_history = matches!((entry.history, history), (History::Yielded(_), History::AfterBlock));
+            self.queue
+                .insert(position, Entry { history: if keeps_history { entry.history } else { history }, ..entry });
+            if self.is_stopping {
+                self.refuse_at(context, Outcome::Busy, [position]);
+            } else if self.link == LinkState::Down {
+                self.refuse_at(context, Outcome::NoPath, [position]);
+            }
+            // The same attempts count against the slave only once.
+            if let History::Yielded(attempts) = &mut history {
+                attempts.liveness = Liveness::Unclear;
+            }
+        }
+        self.note_waiting_requests(context, address);
+    }
+
+    pub(super) fn record_health(
+        &mut self,
+        context: &mut Context<'_>,
+        asked: Asked,
+        admission: Admission,
+        liveness: Liveness,
+    ) {
         if asked.kind == Kind::Broadcast {
             return;
         }
@@ -104,14 +146,16 @@ impl Scheduler {
     /// A reply is not kept while a write that had no reply may still change what it says.
     fn store(&mut self, context: &Context<'_>, kind: Kind, reply: &Bytes) {
         let Some(key) = kind.read_key() else { return };
-        let keep = context.settings.slave(key.address).cache;
+        let slave = context.settings.slave(key.address);
         let missing = context.wire.missing();
         let has_open_write = |address| missing.has_open_write(context.now, address);
-        if !keep.is_zero()
+        if !slave.cache.is_zero()
+            && !slave.is_volatile(&key.range.request())
             && !has_open_write(key.address)
             && !missing.aliases(context.settings, key.address).any(has_open_write)
         {
-            self.cache.insert(context.now, key, reply.clone(), context.now + keep);
+            self.cache.set_extra_room(self.refreshes.len());
+            self.cache.insert(context.now, key, reply.clone(), context.now + slave.cache);
         }
     }
 }

@@ -36,7 +36,7 @@ impl Scheduler {
         let (id, estimate) = (self.new_wire_id(), context.wire.estimate(address, &pdu));
         self.echo_probe = Some(EchoProbe { id, client: client.clone(), address, write, estimate });
         self.jammed_since = None;
-        Some(WireRequest { id, client, address, pdu, is_retry: false, send_by: None, purpose: Purpose::EchoProbe })
+        Some(WireRequest::new(id, client, address, pdu, Purpose::EchoProbe))
     }
 
     /// Returns whether it was a probe that has ended. The write's client pays for it.
@@ -45,6 +45,7 @@ impl Scheduler {
         let duration = ended.overhead + (context.now - ended.began);
         self.queue.charge(iter::once(probe.client.id), duration, probe.estimate);
         context.events.push_back(Event::Busy { client: Some(probe.client), duration });
+        self.last_client_work = context.now;
         self.probed_write = Some(probe.write);
         self.note_waiting_requests(context, probe.address);
         true

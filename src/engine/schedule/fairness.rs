@@ -1,4 +1,4 @@
-//! Whose turn it is: weighted fair queueing by wire time (Demers, Keshav and Shenker, 1989).
+//! Whose turn it is within one priority: weighted fair queueing by wire time (Demers, Keshav and Shenker, 1989).
 //!
 //! Each connection has a virtual clock that runs while it is served, slower the greater its weight. The one whose
 //! next request would finish first by its clock goes next, so a short request overtakes a row of long ones.
@@ -61,10 +61,13 @@ impl Fairness {
         });
     }
 
-    /// Only for a connection that has nothing waiting.
     pub fn forget(&mut self, client: ClientId) {
-        debug_assert!(self.shares.get(&client).is_none_or(|share| share.oldest.is_none()));
+        self.change(client, |share| share.oldest = None);
         self.shares.remove(&client);
+    }
+
+    pub fn knows(&self, client: ClientId) -> bool {
+        self.shares.contains_key(&client)
     }
 
     /// The waiting connections, the most deserving first.

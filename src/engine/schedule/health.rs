@@ -177,6 +177,10 @@ impl Health {
         reset
     }
 
+    pub fn is_offline(&self, address: Address) -> bool {
+        self.slaves.get(&address).is_some_and(|slave| slave.is_offline)
+    }
+
     pub fn offline_slaves(&self) -> impl Iterator<Item = Address> {
         self.slaves.iter().filter(|(_, slave)| slave.is_offline).map(|(address, _)| *address)
     }

@@ -3,11 +3,13 @@
 //! # Contract
 //!
 //! - A request is refused, answered from the cache or queued. It leaves the queue to be refused or answered from
-//!   the cache, or to become a member of a transaction. Each way ends in one [`Event::Finished`].
+//!   the cache, or to become a member of a transaction. It goes back if its block fails or its retry yields to a
+//!   higher priority. Each way ends in one [`Event::Finished`].
 //! - Each [`Next::Send`] is handed to the master, and its end comes back through [`Scheduler::handle_attempt_end`].
 //! - [`Scheduler::end_spent_transactions`] and [`Scheduler::expire`] run before [`Scheduler::next_attempt`], at the
 //!   same time, so that nothing is sent after its deadline.
 
+mod attempts;
 mod cache;
 mod choice;
 mod completion;
@@ -16,8 +18,12 @@ mod fairness;
 mod health;
 mod in_flight;
 mod kind;
+mod merging;
 mod overheard;
+mod priority;
 mod queue;
+mod read_ahead;
+mod refresh;
 mod transaction;
 
 use std::collections::VecDeque;
@@ -31,7 +37,9 @@ use self::echo_probe::EchoProbe;
 use self::health::{Admission, Health};
 use self::in_flight::Reservations;
 use self::kind::Kind;
-use self::queue::{Entry, Position, Queue};
+use self::merging::Merger;
+use self::queue::{Entry, History, Position, Queue};
+use self::refresh::Refreshes;
 use self::transaction::Transaction;
 use super::event::{Event, Finished, Source};
 use super::master::{LinkState, Wire};
@@ -68,6 +76,11 @@ pub(super) struct Scheduler {
     queue: Queue,
     health: Health,
     cache: Cache,
+    merger: Merger,
+    refreshes: Refreshes,
+    /// When a client's request last came, and when one last was queued or had the wire.
+    last_request: Instant,
+    last_client_work: Instant,
     /// Those that have begun, oldest first. There are no more than the master has room for.
     transactions: Vec<Transaction>,
     reservations: Reservations,
@@ -89,6 +102,10 @@ impl Scheduler {
             queue: Queue::default(),
             health: Health::new(now),
             cache: Cache::default(),
+            merger: Merger::default(),
+            refreshes: Refreshes::default(),
+            last_request: now,
+            last_client_work: now,
             transactions: Vec::new(),
             reservations: Reservations::default(),
             is_draining: false,
@@ -109,6 +126,10 @@ impl Scheduler {
         }
         self.cache.clear();
         self.reservations = Reservations::default();
+        self.reconfigure_read_ahead(context);
+        // The new settings may allow no retry.
+        let yielded = self.queue.positions_where(|entry| matches!(entry.history, History::Yielded(_)));
+        self.refuse_at(context, Outcome::NoResponse, yielded);
     }
 
     pub fn drain(&mut self) {
@@ -118,13 +139,15 @@ impl Scheduler {
     /// Returns whether the request was queued.
     pub fn handle_request(&mut self, context: &mut Context<'_>, request: Request) -> bool {
         let kind = Kind::of(&request, context.wire.is_broadcast(request.address));
-        let entry = Entry { estimate: context.wire.estimate(request.address, &request.pdu), request, kind };
+        let estimate = context.wire.estimate(request.address, &request.pdu);
+        let entry = Entry { request, kind, estimate, history: History::Unsent };
+        self.note_asked(context, &entry);
         if self.is_stopping || context.first_byte() >= entry.request.send_by() {
             context.refuse(entry.request, Outcome::Busy);
         } else if self.link == LinkState::Down {
             context.refuse(entry.request, Outcome::NoPath);
-        } else if let Some(reply) = self.cached(context.now, &entry).filter(|_| self.may_overtake(&entry.request)) {
-            context.answer_from_cache(entry.request, reply);
+        } else if let Some(reply) = self.cached(context, &entry).filter(|_| self.may_overtake(&entry.request)) {
+            self.answer_from_cache(context, entry, reply);
         } else if self.admission(context, &entry) == Admission::Refused {
             self.health.note_refusal(context.now, entry.asked());
             context.refuse(entry.request, Outcome::Offline);
@@ -133,6 +156,7 @@ impl Scheduler {
         } else {
             context.wire.note_waiting_request(entry.request.address, &entry.request.pdu);
             self.queue.push(entry);
+            self.last_client_work = context.now;
             return true;
         }
         false
@@ -181,11 +205,7 @@ impl Scheduler {
 
     /// Another master may have written to this slave, or by broadcast to all.
     pub fn handle_foreign_write(&mut self, settings: &BusSettings, address: Address) {
-        if address == Address::BROADCAST {
-            self.cache.clear();
-        } else {
-            self.cache.clear_slave(settings, address);
-        }
+        self.forget_values(settings, Some(address).filter(|address| *address != Address::BROADCAST));
     }
 
     /// Refuses the queued requests that can no longer be sent in time, and ends the sent ones whose `answer_within`
@@ -199,6 +219,7 @@ impl Scheduler {
                 context.events.push_back(Event::Finished(finished));
             }
         }
+        self.skip_needless_refreshes(context);
     }
 
     /// When [`Scheduler::expire`] next has something to do, or it is too late for a retry that waits.
@@ -206,6 +227,10 @@ impl Scheduler {
         let retries = self.transactions.iter().filter_map(Transaction::retry_by);
         let queued = retries.chain(self.queue.first_deadline()).map(|deadline| deadline - settings.send_delay);
         self.transactions.iter().filter_map(Transaction::first_answer_by).chain(queued).min()
+    }
+
+    pub fn is_link_up(&self) -> bool {
+        self.link == LinkState::Up
     }
 
     /// Whether the link is up, and a request or a retry waits for it.
@@ -239,8 +264,13 @@ impl Scheduler {
         self.health.admit(context.now, entry.asked(), context.settings.slave(entry.request.address))
     }
 
-    fn cached(&self, now: Instant, entry: &Entry) -> Option<Bytes> {
-        self.cache.get(now, entry.kind.read_key()?)
+    /// This slave, or with `None` every one, may have been written to.
+    fn forget_values(&mut self, settings: &BusSettings, written: Option<Address>) {
+        match written {
+            Some(address) => self.cache.clear_slave(settings, address),
+            None => self.cache.clear(),
+        }
+        self.merger.note_write(|other| written.is_none_or(|address| settings.may_be_same_slave(address, other)));
     }
 
     /// Whether no write to its slave waits, and nothing that its own client asked that slave before.
@@ -275,9 +305,15 @@ impl Scheduler {
         positions: impl IntoIterator<Item = Position>,
     ) {
         for position in positions {
-            if let Some(entry) = self.queue.remove(position) {
+            let Some(entry) = self.queue.remove(position) else { continue };
+            let History::Yielded(attempts) = entry.history else {
                 context.refuse(entry.request, outcome);
-            }
+                continue;
+            };
+            // It has been sent, which 06 and 0A would deny.
+            self.record_health(context, entry.asked(), Admission::Usual, attempts.liveness);
+            let finished = attempts.finished(context.now, entry.request, Outcome::NoResponse, None);
+            context.events.push_back(Event::Finished(finished));
         }
         if !self.wants_to_send() {
             self.jammed_since = None;

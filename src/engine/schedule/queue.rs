@@ -1,11 +1,13 @@
 //! The requests that wait for one bus, and the order that they must keep.
 //!
 //! One connection's requests to one slave run in the order in which they came, and so do all writes to one slave.
-//! A broadcast is a write to every slave.
+//! A broadcast is a write to every slave. A request with a priority also follows the earlier writes to its slave, and
+//! whatever it has to follow goes with its priority.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
+use super::attempts::Attempts;
 use super::fairness::{Fairness, Oldest};
 use super::health::Asked;
 use super::kind::{Kind, ReadKey};
@@ -25,6 +27,25 @@ pub(super) struct Entry {
     pub kind: Kind,
     /// The wire time that it should take.
     pub estimate: Duration,
+    pub history: History,
+}
+
+/// What has been sent for a queued request.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum History {
+    Unsent,
+    /// A block, which failed. The request itself is still unsent.
+    AfterBlock,
+    /// These attempts, and then its retry made way for a higher priority.
+    Yielded(Attempts),
+}
+
+/// A request that nothing has to precede.
+pub(super) struct Candidate<'a> {
+    pub position: Position,
+    pub entry: &'a Entry,
+    /// Its own, or that of a request which has to follow it.
+    pub priority: u8,
 }
 
 impl Entry {
@@ -40,7 +61,8 @@ impl Entry {
 /// Entries are known by their position in the order of arrival. The other fields are indexes.
 #[derive(Debug, Default)]
 pub(super) struct Queue {
-    fairness: Fairness,
+    /// For each priority up to the highest that has been seen.
+    fairness: Vec<Fairness>,
     entries: BTreeMap<Position, Entry>,
     next_position: Position,
     connections: HashMap<ClientId, Connection>,
@@ -55,6 +77,8 @@ pub(super) struct Queue {
 struct Connection {
     positions: Vec<Position>,
     has_left: bool,
+    /// That of its oldest request. A reload can change it.
+    priority: usize,
 }
 
 impl Queue {
@@ -67,13 +91,19 @@ impl Queue {
     }
 
     pub fn push(&mut self, entry: Entry) {
-        let (position, client) = (self.next_position, entry.request.client.id);
         self.next_position += 1;
+        self.insert(self.next_position - 1, entry);
+    }
+
+    /// For an entry that has had this position before.
+    pub fn insert(&mut self, position: Position, entry: Entry) {
+        let client = entry.request.client.id;
         self.add_to_indexes(position, &entry);
         self.entries.insert(position, entry);
         let positions = &mut self.connections.entry(client).or_default().positions;
-        positions.push(position);
-        if positions.len() == 1 {
+        let place = positions.partition_point(|other| *other < position);
+        positions.insert(place, position);
+        if place == 0 {
             self.update_turn(client);
         }
     }
@@ -97,7 +127,8 @@ impl Queue {
 
     /// Removes the entry that goes next. The clients before it in the order were blocked, and lose their turn.
     pub fn take_turn(&mut self, position: Position) -> Option<Entry> {
-        self.fairness.pass_over_to(self.entries.get(&position)?.request.client.id);
+        let client = self.entries.get(&position)?.request.client.id;
+        self.fairness.get_mut(self.connections.get(&client)?.priority)?.pass_over_to(client);
         self.remove(position)
     }
 
@@ -108,7 +139,9 @@ impl Queue {
         took: Duration,
         estimate: Duration,
     ) {
-        self.fairness.charge(clients, took, estimate);
+        for level in self.fairness.iter_mut().filter(|level| clients.clone().any(|client| level.knows(client))) {
+            level.charge(clients.clone(), took, estimate);
+        }
     }
 
     pub fn get(&self, position: Position) -> Option<&Entry> {
@@ -136,12 +169,21 @@ impl Queue {
         self.deadlines.first().filter(|(deadline, _)| *deadline <= now).map(|(_, position)| *position)
     }
 
-    /// The entries that nothing has to precede, the most deserving first.
-    pub fn candidates(&self) -> impl Iterator<Item = (Position, &Entry)> {
-        self.fairness
-            .order()
-            .flat_map(|client| self.of(client))
-            .filter(|(position, entry)| self.is_free(*position, entry))
+    pub fn highest_priority(&self) -> Option<u8> {
+        self.fairness.iter().rposition(|level| level.order().next().is_some()).map(|priority| priority as u8)
+    }
+
+    /// The entries that nothing has to precede, the most deserving first. One may come more than once.
+    pub fn candidates(&self) -> impl Iterator<Item = Candidate<'_>> {
+        self.fairness.iter().enumerate().rev().flat_map(move |(priority, level)| {
+            level.order().flat_map(|client| self.of(client)).filter_map(move |(position, entry)| {
+                let (position, entry) = match priority {
+                    0 => self.is_free(position, entry).then_some((position, entry))?,
+                    _ => self.first_needed(position, entry),
+                };
+                Some(Candidate { position, entry, priority: priority as u8 })
+            })
+        })
     }
 
     /// The other reads like the one at `position` that nothing has to precede: at most one of each other connection.
@@ -162,13 +204,30 @@ impl Queue {
     }
 
     fn is_free(&self, position: Position, entry: &Entry) -> bool {
-        let address = entry.request.address;
-        let mut earlier = self.of(entry.request.client.id).take_while(|(other, _)| *other < position);
-        match entry.kind {
-            Kind::Broadcast => self.writes_and_broadcasts.first() == Some(&position) && earlier.next().is_none(),
-            Kind::Write if self.first_write_to(address) != Some(position) => false,
-            _ => !earlier.any(|(_, other)| other.reaches(address)),
+        self.predecessor(position, entry).is_none()
+    }
+
+    /// The first of the entries that one with a priority has to follow, or else that one itself.
+    fn first_needed<'a>(&'a self, position: Position, entry: &'a Entry) -> (Position, &'a Entry) {
+        let mut first = (position, entry);
+        while let Some(earlier) = self.predecessor(first.0, first.1).and_then(|at| Some((at, self.get(at)?))) {
+            first = earlier;
         }
+        first
+    }
+
+    /// An entry that has to go before this one, if there is any.
+    fn predecessor(&self, position: Position, entry: &Entry) -> Option<Position> {
+        let address = entry.request.address;
+        let write = match entry.kind {
+            Kind::Broadcast => self.writes_and_broadcasts.first().copied(),
+            Kind::Read(_) if entry.request.priority == 0 => None,
+            Kind::Read(_) | Kind::Write => self.first_write_to(address),
+        };
+        write.filter(|write| *write < position).or_else(|| {
+            let mut earlier = self.of(entry.request.client.id).take_while(|(other, _)| *other < position);
+            earlier.find(|(_, other)| entry.kind == Kind::Broadcast || other.reaches(address)).map(|(at, _)| at)
+        })
     }
 
     fn first_write_to(&self, address: Address) -> Option<Position> {
@@ -177,13 +236,22 @@ impl Queue {
     }
 
     fn update_turn(&mut self, client: ClientId) {
-        let oldest = self.of(client).next();
+        let Some(connection) = self.connections.get_mut(&client) else { return };
+        let oldest = connection.positions.first().and_then(|position| Some((*position, self.entries.get(position)?)));
+        let priority = oldest.map_or(connection.priority, |(_, entry)| entry.request.priority.into());
+        if self.fairness.len() <= priority {
+            self.fairness.resize_with(priority + 1, Fairness::default);
+        }
+        if priority != connection.priority {
+            self.fairness[connection.priority].forget(client);
+            connection.priority = priority;
+        }
         let oldest =
             oldest.map(|(position, entry)| Oldest { position, estimate: entry.estimate, weight: entry.request.weight });
-        self.fairness.set_oldest(client, oldest);
-        if oldest.is_none() && self.connections.get(&client).is_some_and(|connection| connection.has_left) {
+        self.fairness[priority].set_oldest(client, oldest);
+        if oldest.is_none() && connection.has_left {
             self.connections.remove(&client);
-            self.fairness.forget(client);
+            self.fairness[priority].forget(client);
         }
     }
 

@@ -1,127 +1,115 @@
 //! One wire request with all its attempts, and the clients' requests that its reply serves.
 
+mod member;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use self::member::{Member, MemberState};
+use super::attempts::Attempts;
 use super::health::{Admission, Asked, Liveness};
-use super::kind::Kind;
-use super::queue::Entry;
+use super::kind::{Kind, ReadKey};
+use super::merging::Block;
+use super::queue::{Entry, History, Position};
 use crate::engine::event::{Finished, Source};
 use crate::engine::request::{Client, ClientId, Outcome, Purpose, Request, WireRequest, WireRequestId};
 use crate::engine::settings::SlaveSettings;
-use crate::protocol::{Address, pdu};
+use crate::protocol::{Address, ReadRange, pdu};
 
 /// It is on the wire from [`Transaction::start_attempt`] to [`Transaction::end_attempt`], and finishes only while it
-/// is not.
+/// is not. Its members all ask the same, and a refresh has none.
 #[derive(Debug)]
 pub(super) struct Transaction {
     /// What is sent. Its client is the one whose turn it was.
     wire: WireRequest,
+    /// Of what is sent.
     kind: Kind,
+    block: Option<Block>,
     members: Vec<Member>,
     admission: Admission,
     /// When the request whose turn it was arrived.
     arrived: Instant,
-    began: Instant,
     is_on_wire: bool,
-    attempts: u16,
-    most_attempts: u16,
-    had_ambiguous_reply: bool,
+    attempts: Attempts,
     /// The wire time that it should take, and has taken so far.
     estimate: Duration,
     took: Duration,
-    /// What its attempts show, should none be answered.
-    liveness: Liveness,
     /// The process was paused while it was open, so the age of its reply is unknown.
     spans_pause: bool,
 }
 
-/// A client's request that the transaction serves.
-#[derive(Debug)]
-struct Member {
-    request: Request,
-    part: Part,
-    source: Source,
-    state: MemberState,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum MemberState {
-    Waiting,
-    /// No further attempt is made for it.
-    Withdrawn,
-    /// It has had its exception, while the attempt runs on.
-    Finished,
-}
-
-impl Member {
-    fn new(request: Request, source: Source) -> Self {
-        Self { request, part: Part::Whole, source, state: MemberState::Waiting }
-    }
-
-    fn answer_by(&self) -> Option<Instant> {
-        self.request.answer_by.filter(|_| self.state != MemberState::Finished)
-    }
-}
-
-/// The part of the reply that answers a member.
-#[derive(Clone, Copy, Debug)]
-enum Part {
-    /// The member asked exactly what is sent.
-    Whole,
-}
-
-impl Part {
-    fn cut_from(self, reply: &Bytes) -> Bytes {
-        match self {
-            Self::Whole => reply.clone(),
-        }
-    }
-}
-
 impl Transaction {
     /// Sends the request of `entry` as it is.
-    pub fn new(now: Instant, id: WireRequestId, entry: Entry, admission: Admission, slave: &SlaveSettings) -> Self {
-        let Entry { request, kind, estimate } = entry;
+    pub fn new(
+        now: Instant,
+        id: WireRequestId,
+        (position, entry): (Position, Entry),
+        admission: Admission,
+        slave: &SlaveSettings,
+    ) -> Self {
+        let Entry { request, kind, estimate, history } = &entry;
         let may_repeat = match kind {
             Kind::Read(_) => admission == Admission::Usual,
             Kind::Write => slave.retry_writes && !pdu::has_no_reply(&request.pdu),
             Kind::Broadcast => false,
         };
-        let (client, pdu) = (request.client.clone(), request.pdu.clone());
+        let retries = if may_repeat && !slave.is_volatile(&request.pdu) { slave.retries } else { 0 };
+        let attempts = match history {
+            History::Unsent | History::AfterBlock => Attempts::new(now, id, retries),
+            History::Yielded(attempts) => Attempts { id, ..*attempts },
+        };
         Self {
-            wire: WireRequest {
-                id,
-                client,
-                address: request.address,
-                pdu,
-                is_retry: false,
-                send_by: None,
-                purpose: Purpose::Request,
-            },
-            kind,
+            wire: WireRequest::new(id, request.client.clone(), request.address, request.pdu.clone(), Purpose::Request),
+            kind: *kind,
+            block: None,
             admission,
             arrived: request.arrived,
-            began: now,
             is_on_wire: false,
-            attempts: 0,
-            most_attempts: if may_repeat { 1 + u16::from(slave.retries) } else { 1 },
-            had_ambiguous_reply: false,
-            estimate,
+            attempts,
+            estimate: *estimate,
             took: Duration::ZERO,
-            liveness: Liveness::Silent,
             spans_pause: false,
-            members: vec![Member::new(request, Source::Wire)],
+            members: vec![Member::new(position, entry, Source::Wire)],
         }
     }
 
+    /// Sends a read that `client` keeps asking for, once.
+    pub fn refresh(now: Instant, id: WireRequestId, client: Arc<Client>, key: ReadKey, estimate: Duration) -> Self {
+        Self {
+            wire: WireRequest::new(id, client, key.address, key.range.request(), Purpose::Refresh),
+            kind: Kind::Read(Some(key)),
+            block: None,
+            members: Vec::new(),
+            admission: Admission::Usual,
+            arrived: now,
+            is_on_wire: false,
+            attempts: Attempts::new(now, id, 0),
+            estimate,
+            took: Duration::ZERO,
+            spans_pause: false,
+        }
+    }
+
+    /// Sends this block in place of its read, once.
+    pub fn widen(&mut self, block: Block) {
+        debug_assert!(self.attempts.made == 0 && ReadRange::of(&self.wire.pdu) == Some(block.own));
+        self.wire.pdu = block.range.request();
+        if self.wire.purpose == Purpose::Request {
+            self.wire.purpose = Purpose::Block;
+        }
+        self.kind = Kind::Read(Some(ReadKey { address: self.wire.address, range: block.range }));
+        self.attempts.most = 1;
+        self.estimate += block.extra_cost;
+        self.block = Some(block);
+    }
+
     /// Lets it serve an identical read too. Once it has been sent, its reply could be older than that read.
-    pub fn share_with(&mut self, request: Request) {
-        debug_assert!(self.attempts == 0 && self.kind.read_key().is_some(), "only an unsent read is shared");
-        debug_assert!(request.address == self.wire.address && request.pdu == self.wire.pdu);
-        self.members.push(Member::new(request, Source::Shared));
+    pub fn share_with(&mut self, position: Position, entry: Entry) {
+        debug_assert!(self.took.is_zero() && !self.is_on_wire, "only an unsent read is shared");
+        debug_assert!(self.kind.read_key().is_some() && self.members.iter().all(|it| it.entry.kind == entry.kind));
+        self.members.push(Member::new(position, entry, Source::Shared));
     }
 
     pub fn id(&self) -> WireRequestId {
@@ -144,8 +132,50 @@ impl Transaction {
         self.kind
     }
 
+    pub fn purpose(&self) -> Purpose {
+        self.wire.purpose
+    }
+
+    pub fn block(&self) -> Option<&Block> {
+        self.block.as_ref()
+    }
+
+    /// Whether it is a block or a refresh whose reply will answer this read.
+    pub fn is_reading_ahead(&self, key: ReadKey) -> bool {
+        match self.block {
+            Some(block) => self.wire.address == key.address && block.range.covers(key.range),
+            None => self.wire.purpose == Purpose::Refresh && self.kind.read_key() == Some(key),
+        }
+    }
+
+    /// For a block, the read that was due.
     pub fn asked(&self) -> Asked {
-        Asked { client: self.wire.client.id, address: self.wire.address, kind: self.kind }
+        let (client, address) = (self.wire.client.id, self.wire.address);
+        let kind = self.block.map_or(self.kind, |block| Kind::Read(Some(ReadKey { address, range: block.own })));
+        Asked { client, address, kind }
+    }
+
+    /// The highest of the members that wait.
+    pub fn priority(&self) -> u8 {
+        let waiting = self.members.iter().filter(|member| member.state == MemberState::Waiting);
+        waiting.map(|member| member.request().priority).max().unwrap_or(0)
+    }
+
+    pub fn attempts(&self) -> Attempts {
+        self.attempts
+    }
+
+    pub fn began(&self) -> Instant {
+        self.attempts.began
+    }
+
+    pub fn had_ambiguous_reply(&self) -> bool {
+        self.attempts.had_ambiguous_reply
+    }
+
+    /// The time that it took beyond its estimate, if it had only one attempt.
+    pub fn thinking(&self) -> Option<Duration> {
+        (self.attempts.made == 1 && !self.spans_pause).then(|| self.took.saturating_sub(self.estimate))
     }
 
     pub fn admission(&self) -> Admission {
@@ -165,7 +195,7 @@ impl Transaction {
     }
 
     pub fn liveness(&self) -> Liveness {
-        self.liveness
+        self.attempts.liveness
     }
 
     pub fn is_on_wire(&self) -> bool {
@@ -174,12 +204,12 @@ impl Transaction {
 
     /// The client of each member.
     pub fn clients(&self) -> impl ExactSizeIterator<Item = ClientId> + Clone {
-        self.members.iter().map(|member| member.request.client.id)
+        self.members.iter().map(|member| member.request().client.id)
     }
 
     pub fn withdraw(&mut self, is_meant: impl Fn(&Request) -> bool) {
         for member in &mut self.members {
-            if member.state == MemberState::Waiting && is_meant(&member.request) {
+            if member.state == MemberState::Waiting && is_meant(member.request()) {
                 member.state = MemberState::Withdrawn;
             }
         }
@@ -195,22 +225,25 @@ impl Transaction {
 
     /// Whether it has an attempt left, and a member that still wants the answer to one that starts at this time.
     pub fn may_retry(&self, start: Instant) -> bool {
-        let wants_it = |member: &Member| member.state == MemberState::Waiting && start < member.request.send_by();
-        self.attempts < self.most_attempts && self.members.iter().any(wants_it)
+        let wants_it = |member: &Member| member.state == MemberState::Waiting && start < member.request().send_by();
+        self.attempts.made < self.attempts.most && self.members.iter().any(wants_it)
     }
 
     /// When no member wants the retry any more, if it waits for one.
     pub fn retry_by(&self) -> Option<Instant> {
         let waiting = self.members.iter().filter(|member| !self.is_on_wire && member.state == MemberState::Waiting);
-        waiting.map(|member| member.request.send_by()).max()
+        waiting.map(|member| member.request().send_by()).max()
     }
 
     pub fn start_attempt(&mut self, now: Instant) -> WireRequest {
-        debug_assert!(!self.is_on_wire && self.may_retry(now), "an attempt that is not allowed: {self:?}");
+        debug_assert!(
+            !self.is_on_wire && (self.may_retry(now) || self.members.is_empty()),
+            "an attempt that is not allowed: {self:?}"
+        );
         self.is_on_wire = true;
-        self.attempts += 1;
-        let send_by = self.members.iter().map(|member| member.request.send_by()).max();
-        WireRequest { is_retry: self.attempts > 1, send_by, ..self.wire.clone() }
+        self.attempts.made += 1;
+        let send_by = self.members.iter().map(|member| member.request().send_by()).max();
+        WireRequest { is_retry: self.attempts.made > 1, send_by, ..self.wire.clone() }
     }
 
     pub fn end_attempt(&mut self, took: Duration, is_unclear: bool) {
@@ -218,18 +251,13 @@ impl Transaction {
         self.is_on_wire = false;
         self.took += took;
         if is_unclear {
-            self.liveness = Liveness::Unclear;
+            self.attempts.liveness = Liveness::Unclear;
         }
     }
 
-    /// The slave may well have run it. So only a read that changes nothing is asked once more, whatever `retries` is.
     pub fn note_ambiguous_reply(&mut self, slave: &SlaveSettings) {
-        if !matches!(self.kind, Kind::Read(_)) || !slave.share_reads {
-            self.most_attempts = self.attempts;
-        } else if !self.had_ambiguous_reply {
-            self.most_attempts += 1;
-        }
-        self.had_ambiguous_reply = true;
+        let may_ask_again = self.wire.purpose == Purpose::Request && slave.is_shared_read(&self.wire.pdu);
+        self.attempts.note_ambiguous_reply(may_ask_again);
     }
 
     pub fn first_answer_by(&self) -> Option<Instant> {
@@ -238,28 +266,34 @@ impl Transaction {
 
     /// Gives 0B to one member whose `answer_within` has passed, if there is any.
     pub fn finish_overdue_member(&mut self, now: Instant) -> Option<Finished> {
-        let index = self.members.iter().position(|member| member.answer_by().is_some_and(|due| due <= now))?;
-        self.members[index].state = MemberState::Finished;
-        Some(self.finished(&self.members[index], now, Outcome::NoResponse, None))
+        let member = self.members.iter_mut().find(|member| member.answer_by().is_some_and(|due| due <= now))?;
+        member.state = MemberState::Finished;
+        Some(member.finished(now, &self.attempts, Outcome::NoResponse, None))
     }
 
-    /// Gives each member that is still open its part of the reply, or else the gateway's exception.
+    /// What answers its members, out of a reply with values.
+    pub fn answer_in(&self, reply: &Bytes) -> Option<Bytes> {
+        self.block.map_or_else(|| Some(reply.clone()), |block| block.range.cut(reply, block.own))
+    }
+
+    /// Gives each member that is still open this reply, or else the gateway's exception.
     pub fn finish(&self, now: Instant, outcome: Outcome, reply: Option<Bytes>) -> impl Iterator<Item = Finished> {
         debug_assert!(!self.is_on_wire, "finished while its reply may come");
         let open = self.members.iter().filter(|member| member.state != MemberState::Finished);
-        open.map(move |member| self.finished(member, now, outcome, reply.as_ref()))
+        open.map(move |member| member.finished(now, &self.attempts, outcome, reply.clone()))
     }
 
-    fn finished(&self, member: &Member, now: Instant, outcome: Outcome, reply: Option<&Bytes>) -> Finished {
-        let Member { request, part, source, .. } = member;
-        Finished {
-            request: request.clone(),
-            outcome,
-            reply: reply.map(|reply| part.cut_from(reply)).or_else(|| outcome.exception(&request.pdu)),
-            source: *source,
-            served_by: Some(self.wire.id),
-            queue_wait: Some(self.began.saturating_duration_since(request.arrived)),
-            duration: now.saturating_duration_since(request.arrived),
+    /// Returns the members that still wait, as they were queued. A withdrawn one gets 0B through `finish`.
+    pub fn disband(self, now: Instant, mut finish: impl FnMut(Finished)) -> Vec<(Position, Entry)> {
+        debug_assert!(!self.is_on_wire, "disbanded while its reply may come");
+        let mut waiting = Vec::new();
+        for member in self.members {
+            match member.state {
+                MemberState::Waiting => waiting.push((member.position, member.entry)),
+                MemberState::Withdrawn => finish(member.finished(now, &self.attempts, Outcome::NoResponse, None)),
+                MemberState::Finished => {}
+            }
         }
+        waiting
     }
 }
