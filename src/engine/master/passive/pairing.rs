@@ -8,6 +8,7 @@ use super::PassiveMaster;
 use super::awaited::{Asked, Open};
 use super::receiver::{Reading, Readings, Timed};
 use super::rtu::is_likely_request;
+use crate::engine::Purpose;
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Heard, Sent};
 use crate::engine::master::report::{Overheard, Report};
 use crate::engine::request::WireRequestId;
@@ -83,7 +84,7 @@ impl PassiveMaster {
             raw,
             is_broadcast,
             is_retry,
-            is_echo_probe: false,
+            purpose: Purpose::Request,
         }));
         self.quiet_since = ended;
         if is_broadcast {
@@ -232,7 +233,7 @@ impl PassiveMaster {
         let Open { id, asked: Asked { address, request, .. }, began, silence, noise, .. } = open;
         let client = self.client.clone();
         let overheard = Overheard::Attempt { client: client.id, address, end: end.clone() };
-        let ended = AttemptEnded { id, client, address, request, end, silence, noise, is_echo_probe: false };
+        let ended = AttemptEnded { id, client, address, request, end, silence, noise, purpose: Purpose::Request };
         self.tell(Event::AttemptEnded(ended));
         self.note_busy(began, at);
         self.reports.push_back(Report::Overheard(overheard));
