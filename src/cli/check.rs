@@ -8,7 +8,7 @@ use super::output::print;
 use crate::config::text::Printable;
 use crate::config::{Bus, Endpoint, ListenOn, Listener, Sources, Tls};
 use crate::engine::access::{Access, Rule};
-use crate::engine::{Broadcast, BusSettings, Quirks, Ranges, Routes, Target};
+use crate::engine::{Broadcast, BusSettings, Quirks, Ranges, Routes, SlaveSettings, Target, WorstWait};
 use crate::link;
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
@@ -23,6 +23,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
         lines.push(describe_bus(bus, reached.contains(&index)));
         lines.extend(describe_wait(&bus.settings));
         lines.extend(describe_quirks(&bus.settings));
+        lines.extend(describe_read_ahead(&bus.settings));
     }
     for listener in &config.listeners {
         lines.push(String::new());
@@ -78,6 +79,55 @@ fn describe_quirks(settings: &BusSettings) -> Vec<String> {
     of_bus.into_iter().chain(of_slaves).collect()
 }
 
+/// What the bus reads unasked and what it never does, and the same for each slave that differs.
+fn describe_read_ahead(settings: &BusSettings) -> Vec<String> {
+    let describe = |slave: &SlaveSettings| {
+        let keys = [
+            slave.merge_reads.then(|| format!("merge_reads (gap {}, limit {})", slave.merge_gap, slave.merge_limit)),
+            (!slave.refresh.is_zero()).then(|| format!("refresh {}", Millis(slave.refresh))),
+            (slave.merge_reads || !slave.refresh.is_zero()).then(|| format!("cache {}", Millis(slave.cache))),
+            (!slave.volatile.is_empty()).then(|| format!("volatile {}", slave.volatile)),
+        ];
+        listed(keys.into_iter().flatten())
+    };
+    let usual = describe(&settings.defaults);
+    let of_slaves = settings.slaves.iter().map(|(address, slave)| (address, describe(slave)));
+    let of_slaves = of_slaves.filter(|(_, own)| *own != usual).map(|(address, own)| {
+        format!("  reads of address {address}: {}", if own.is_empty() { "as they are asked" } else { &own })
+    });
+    (!usual.is_empty()).then(|| format!("  reads: {usual}")).into_iter().chain(of_slaves).collect()
+}
+
+/// The longest wait of a listener's requests on each bus that it sends to.
+fn priority_rows(listener: &Listener, buses: &[Bus]) -> Vec<(String, String)> {
+    let priority = listener.priority;
+    let reached = reached_buses(&listener.routes).into_iter().map(|index| &buses[index]);
+    let mut rows = Vec::new();
+    for Bus { name, settings, .. } in reached.filter(|bus| priority > 0 && !bus.settings.listen_only) {
+        let worst = WorstWait::on(settings);
+        let parts = [
+            (worst.attempt, "the attempt on the wire"),
+            (worst.missing_reply, "its slave's missing reply"),
+            (worst.own_first_try, "an echo probe or a block that fails"),
+        ];
+        let total = Millis(worst.total());
+        rows.push((
+            format!("priority {priority}"),
+            format!("on bus {name}, a request waits at most {total} to be sent:"),
+        ));
+        let parts = parts.into_iter().filter(|(time, _)| !time.is_zero());
+        rows.extend(parts.map(|(time, what)| (String::new(), format!("  {} for {what}", Millis(time)))));
+        let each = Millis(worst.each_earlier);
+        let earlier = format!("each earlier write to its slave, and each request of priority {priority} or more");
+        rows.push((String::new(), format!("and {each} more for {earlier}")));
+    }
+    if !rows.is_empty() {
+        let limit = listener.answer_within.map_or(listener.deadline, |within| within.min(listener.deadline));
+        rows.push((String::new(), format!("one that is not sent within {} gets exception 06", Millis(limit))));
+    }
+    rows
+}
+
 fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {
     let endpoint = match &listener.endpoint {
         ListenOn::Tcp { bind, tls } => format!("{} {bind}", stream(tls.as_ref())),
@@ -97,6 +147,7 @@ fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {
     if let Some(within) = listener.answer_within {
         rows.push(("answer_within".into(), format!("{within:?}, then exception 06 if unsent, or else 0B")));
     }
+    rows.extend(priority_rows(listener, buses));
     rows.extend(access_rows(&listener.routes.access));
     let width = rows.iter().map(|(head, _)| head.len()).filter(|width| *width <= 24).max().unwrap_or(0);
     lines.extend(rows.iter().map(|(head, rest)| format!("  {head:width$}  {rest}")));

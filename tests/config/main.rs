@@ -9,6 +9,7 @@ mod import;
 mod layers;
 mod mistakes;
 mod quirks;
+mod read_ahead;
 mod routing;
 mod values;
 

@@ -155,9 +155,13 @@ fn a_full_queue_answers_06_and_still_takes_a_light_clients_request() {
     let sent = plant.client.send(1, &read(0));
     // The refusal shows that the read before it has been taken while the queue was full.
     plant.client.is_refused(255, &read(0), NO_PATH);
+    // A reset can be late, since another test's child holds a copy of each socket until its `exec`. An empty queue
+    // does not show that one has come for a connection that has not been read yet.
+    plant.gateway.await_metric("connections", 302);
     for client in clients {
         client.reset();
     }
+    plant.gateway.await_metric("connections", 2);
     plant.await_queue(1);
     plant.release(blocker);
     plant.line.expect(1, &sent.pdu);

@@ -9,6 +9,7 @@ mod rig;
 #[allow(dead_code, reason = "each test target uses its own part")]
 mod support {
     pub mod frame;
+    pub mod inverter;
     pub mod metrics;
     pub mod pdu;
 }
@@ -30,12 +31,15 @@ mod late_replies;
 mod lifecycle;
 mod link;
 mod mbap;
+mod merging;
 mod noise;
 mod offline;
 mod order;
 mod owner;
 mod pauses;
 mod ports;
+mod priority;
+mod refresh;
 mod reloads;
 mod replies;
 mod serial_quirks;
@@ -44,3 +48,4 @@ mod sessions;
 mod sharing;
 mod timing;
 mod uarts;
+mod volatile;

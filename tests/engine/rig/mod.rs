@@ -4,6 +4,7 @@
 //! 1 to 8 answer on it. A client is a number, and is connected when it first sends.
 
 mod line;
+pub mod meter;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
