@@ -114,3 +114,18 @@ fn with_no_file_variables_are_enough_and_nothing_is_told_how_to_start() {
     let variables = [("MODGATE_BUS__A__DEVICE", "/dev/a"), ("MODGATE_LISTENER__B__BIND", "127.0.0.1:502")];
     assert!(modgate(repository(), &["check"], &variables).stdout.contains("bus a, address 1-254"));
 }
+
+#[test]
+fn check_prints_what_is_read_unasked_and_the_worst_wait_of_a_priority() {
+    let expected = [
+        ("merge-reads", "  reads: merge_reads (gap 10, limit 125), cache 1s\n"),
+        ("refresh", "  reads: refresh 500ms, cache 1s\n"),
+        ("priority", "  reads of address 3: volatile 400-409\n"),
+        ("priority", "on bus slaves, a request waits at most 957ms to be sent:\n"),
+        ("priority", " 100ms for its slave's missing reply\n"),
+    ];
+    for (example, line) in expected {
+        let printed = check(&format!("config/examples/{example}.toml"));
+        assert!(printed.contains(line) && printed.matches("waits at most").count() <= 1, "{printed}");
+    }
+}

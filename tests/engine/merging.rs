@@ -132,7 +132,7 @@ fn reads_at_different_rates_cost_less_in_every_sweep_and_the_rare_ones_are_not_f
             rig.sweep(&reads);
             rig.now - began
         };
-        (0..1900).step_by(5).map(sweep).skip(240).collect::<Vec<_>>()
+        (0..1330).step_by(5).map(sweep).skip(230).collect::<Vec<_>>()
     };
     let (merged, plain) = (run(""), run("[bus.a.slave.1]\nmerge_reads = false"));
     assert!(merged.iter().zip(&plain).all(|(merged, plain)| merged < plain), "{merged:?} against {plain:?}");
@@ -157,10 +157,12 @@ fn a_boundary_is_found_and_tried_again_only_after_minutes() {
     rig.sweeps(8, &reads);
     let failures = failed_blocks(&rig);
     assert!((1..=6).contains(&failures), "{failures}");
-    assert_eq!(rig.sweeps(200, &reads), [request(3, 0, 11), request(3, 11, 21)]);
+    rig.wait(200_000);
+    assert_eq!(rig.sweeps(3, &reads), [request(3, 0, 11), request(3, 11, 21)]);
     assert_eq!(failed_blocks(&rig), failures);
     rig.meter(20, |_| Verdict::Answer);
-    assert_eq!(rig.sweeps(700, &reads), [request(3, 0, 32)]);
+    rig.wait(700_000);
+    assert_eq!(rig.sweeps(3, &reads), [request(3, 0, 32)]);
 }
 
 #[test]

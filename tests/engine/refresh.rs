@@ -168,7 +168,7 @@ fn a_slave_has_256_refreshed_reads_at_most() {
     }
     let before = rig.asked().len();
     rig.wait(6000);
-    assert!((1..=256).contains(&(rig.asked().len() - before)), "{}", rig.asked().len() - before);
+    assert_eq!(rig.asked().len() - before, 255, "the last place goes to whichever read is newest");
 }
 
 #[test]

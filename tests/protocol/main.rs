@@ -3,6 +3,7 @@
 
 mod bad_lines;
 mod checksums;
+mod cuts;
 mod exchanges;
 mod framings;
 mod line_times;

@@ -69,7 +69,7 @@ impl Refreshes {
     /// A read is refreshed from its second request on.
     pub fn note_asked(&mut self, now: Instant, key: ReadKey, request: &Request) {
         let Some(read) = self.reads.get_mut(&key) else {
-            if self.make_room(key.address) {
+            if self.make_room(now, key.address) {
                 let (request, intervals) = (request.clone(), VecDeque::new());
                 let read = Read { request, asked: now, intervals, due: None, is_scheduled: false, failures: 0 };
                 self.reads.insert(key, read);
@@ -159,14 +159,18 @@ impl Refreshes {
         }
     }
 
-    fn make_room(&mut self, address: Address) -> bool {
+    /// The newest gives way unless one is stale, or else a sweep of too many reads would push out each before its
+    /// second request.
+    fn make_room(&mut self, now: Instant, address: Address) -> bool {
         let own = keys_of(address);
         let crowded = match self.reads.range(own.clone()).count() {
             MOST_FOR_SLAVE.. => self.reads.range(own),
             _ if self.reads.len() >= MOST_FOR_BUS => self.reads.range(..),
             _ => return true,
         };
-        let idle = crowded.filter(|(_, read)| !read.is_scheduled).min_by_key(|(_, read)| read.asked);
+        let idle = crowded
+            .filter(|(_, read)| !read.is_scheduled)
+            .max_by_key(|(_, read)| (now > read.asked + LONGEST_WAIT, read.asked));
         idle.map(|(key, _)| *key).is_some_and(|key| self.reads.remove(&key).is_some())
     }
 }

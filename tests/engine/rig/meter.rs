@@ -39,7 +39,7 @@ impl Rig {
                 Verdict::Refuse => exception(&asked.pdu, 2),
                 Verdict::Ignore => return Vec::new(),
             };
-            vec![Burst::raw(&framing.encode(asked.transaction, 1, &reply)).after(thinking)]
+            vec![Burst::raw(&framing.encode(asked.transaction, 1, &reply)).after(thinking).in_chunks(16)]
         });
     }
 
