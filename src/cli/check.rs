@@ -21,6 +21,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
     let reached: BTreeSet<_> = config.listeners.iter().flat_map(|listener| reached_buses(&listener.routes)).collect();
     for (index, bus) in config.buses.iter().enumerate() {
         lines.push(describe_bus(bus, reached.contains(&index)));
+        lines.extend(describe_listening(&bus.settings));
         lines.extend(describe_wait(&bus.settings));
         lines.extend(describe_quirks(&bus.settings));
         lines.extend(describe_read_ahead(&bus.settings));
@@ -51,13 +52,37 @@ fn describe_bus(Bus { name, endpoint, settings }: &Bus, is_reached: bool) -> Str
     let line = if settings.framing == Framing::Mbap { String::new() } else { format!(" at {}", defaults.line) };
     let delay = settings.connect_delay;
     let connect_delay = if delay.is_zero() { String::new() } else { format!(", connect_delay {}", Millis(delay)) };
+    let sending = match settings.listen_only {
+        true => "listen_only".to_owned(),
+        false => format!("retries {}{connect_delay}", defaults.retries),
+    };
     format!(
-        "bus {name}: {endpoint}{line}, framing {}, timeout {}, retries {}{connect_delay}{}",
+        "bus {name}: {endpoint}{line}, framing {}, timeout {}, {sending}{}",
         settings.framing.keyword(),
         Millis(defaults.timeout),
-        defaults.retries,
         if is_reached { "" } else { "; no listener reaches it" },
     )
+}
+
+/// What clients get from a bus that only listens, for the bus and for each slave that differs.
+fn describe_listening(settings: &BusSettings) -> Vec<String> {
+    if !settings.listen_only {
+        return Vec::new();
+    }
+    let reads = |slave: &SlaveSettings| match slave.cache {
+        cache if cache.is_zero() => "every read gets 0A, since cache is off".to_owned(),
+        _ if !slave.share_reads => "every read gets 0A, since share_reads is false".to_owned(),
+        cache => {
+            format!("a read within a reply overheard in the last {} is answered, any other gets 0A", Millis(cache))
+        }
+    };
+    let usual = reads(&settings.defaults);
+    let unusual = settings.slaves.iter().filter(|(_, slave)| reads(slave) != usual);
+    let of_slaves = unusual.map(|(address, slave)| format!("  address {address}: {}", reads(slave)));
+    ["  nothing is ever sent, and a write gets exception 01".to_owned(), format!("  {usual}")]
+        .into_iter()
+        .chain(of_slaves)
+        .collect()
 }
 
 /// How long an unanswered attempt takes on a serial line, from the shortest reply to the longest.
@@ -165,7 +190,11 @@ fn route_rows(routes: &Routes, buses: &[Bus]) -> Vec<(String, String)> {
     if broadcasts(routes) {
         let names = listed(routes.broadcast_buses.iter().map(|bus| &buses[*bus].name));
         let reply = if routes.broadcast == Broadcast::Reply { "acknowledged" } else { "not acknowledged" };
-        rows.push((format!("unit {}", Unit::BROADCAST), format!("broadcast to {names}, {reply}")));
+        let destination = match routes.broadcast_buses.iter().all(|bus| buses[*bus].settings.listen_only) {
+            true => format!("no broadcast, because of listen_only on {names}"),
+            false => format!("broadcast to {names}, {reply}"),
+        };
+        rows.push((format!("unit {}", Unit::BROADCAST), destination));
     }
     let targets: Vec<_> = routes.targets.iter().filter(|(unit, _)| !routes.aliases.contains_key(unit)).collect();
     let continues = |(unit, a): &(&Unit, &Target), (next, b): &(&Unit, &Target)| {

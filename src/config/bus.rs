@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::endpoint::{self, Transport};
 use super::keys::Section;
+use super::listening;
 use super::parse::{self, HOUR, MILLISECOND, MINUTE, boolean, duration, duration_or_off, number, word_or};
 use super::routing::{self, BusUnits};
 use super::table::Table;
@@ -52,6 +53,7 @@ pub fn read<'a>(name: &'a str, table: &Table<'a>) -> (Option<Bus>, BusUnits<'a>)
         settings.slaves.insert(Address(*address), own);
     }
     settings.max_in_flight = max_in_flight(table, &settings);
+    settings.listen_only = listening::read(table, &slaves, endpoint.as_ref(), &settings);
     let bus_units = routing::bus_units(name, table, &slaves, &settings);
     (endpoint.map(|endpoint| Bus { name: name.into(), settings: endpoint.complete(settings), endpoint }), bus_units)
 }

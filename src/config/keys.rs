@@ -22,7 +22,7 @@ const SLAVE_SETTINGS: &str = "timeout char_timeout retries retry_writes late_win
                          share_reads cache merge_reads merge_gap merge_limit refresh volatile lenient quirks";
 
 /// Other programs' words for a key. The first key that the table has is offered.
-const SYNONYMS: [(&str, &str); 27] = [
+const SYNONYMS: [(&str, &str); 28] = [
     ("baud", "baudrate baud_rate speed bitrate bps rate"),
     ("format", "parity mode databits data_bits bytesize stopbits stop_bits bits"),
     ("bind", "port address addr host ip listen bind_addr bind_port"),
@@ -35,6 +35,7 @@ const SYNONYMS: [(&str, &str); 27] = [
     ("pause", "delay gap"),
     ("max_connections", "maxconn connections max_clients"),
     ("direction", "trx_control rs485 enable_rs485 rts gpio flow_control"),
+    ("listen_only", "passive sniff sniffer monitor"),
     ("broadcast", "replyonbroadcast"),
     ("allow", "whitelist allowlist clients networks"),
     ("clients", "allow from network networks source ip"),
@@ -76,7 +77,7 @@ impl Section {
             ],
             Self::Rule => &["clients roles units functions addresses"],
             Self::Bus => &[
-                "connect connect_delay units unit_offset turnaround max_in_flight slave",
+                "connect connect_delay units unit_offset turnaround max_in_flight listen_only slave",
                 ENDPOINT,
                 LINE,
                 SLAVE_SETTINGS,

@@ -11,6 +11,7 @@ mod file;
 mod flags;
 mod keys;
 mod listener;
+mod listening;
 pub mod mbusd;
 mod model;
 pub mod parse;

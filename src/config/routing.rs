@@ -136,6 +136,11 @@ pub fn routes(table: &Table, buses: &Buses, is_serial: bool) -> Routes {
         let is_reached = |bus: usize| named.is_some() || targeted.is_empty() || targeted.contains(&bus);
         let is_line = |bus: usize| buses[bus].settings.framing != Framing::Mbap;
         routes.broadcast_buses = chosen.into_iter().filter(|bus| is_line(*bus) && is_reached(*bus)).collect();
+        // A bus that only listens refuses a broadcast, which must not fail for the others because of it.
+        let sends = |bus: &usize| !buses[*bus].settings.listen_only;
+        if routes.broadcast_buses.iter().any(sends) {
+            routes.broadcast_buses.retain(sends);
+        }
     }
     check_reach(table, &routes, units.filter(|_| is_serial));
     routes

@@ -57,6 +57,8 @@ struct Surroundings<'a> {
     delivery: &'a mut DeliveryCheck,
     unconfirmed: &'a mut Unconfirmed,
     outcome: &'a mut BusOutcome,
+    /// The engine's attempts are another master's, and say nothing of the link.
+    is_listening: bool,
 }
 
 /// What a turn leaves for the gateway to deal with.
@@ -117,6 +119,9 @@ impl ManagedBus {
         let is_renamed = was_retired || config.name != self.config.name;
         self.config = config.clone();
         self.is_config_pending = true;
+        if config.settings.listen_only {
+            self.engine.refuse_queued(io.now(), |_| true);
+        }
         if is_renamed {
             self.introduce(io);
         }
@@ -145,7 +150,9 @@ impl ManagedBus {
         outcome.stray_bytes = 0;
         let Self { engine, id, link, config, is_config_pending, delivery, unconfirmed, .. } = self;
         let owner = Owner { id: *id, io };
-        let mut surroundings = Surroundings { owner, link, config, is_config_pending, delivery, unconfirmed, outcome };
+        let is_listening = engine.settings().listen_only;
+        let mut surroundings =
+            Surroundings { owner, link, config, is_config_pending, delivery, unconfirmed, outcome, is_listening };
         let has_more = surroundings.step(engine);
         let mut owner = Owner { id: self.id, io };
         if self.engine.queue_depth() != self.reported_depth {
@@ -264,6 +271,9 @@ impl BusIo for Surroundings<'_> {
 
     fn publish(&mut self, now: Instant, event: Event) {
         self.owner.io.report(now, Report::Bus(self.owner.id, BusReport::Event(&event)));
+        if self.is_listening && matches!(event, Event::Sent(_) | Event::AttemptEnded(_)) {
+            return;
+        }
         self.unconfirmed.follow(&event);
         match event {
             Event::Finished(finished) => self.outcome.finished.push_back(finished),
@@ -328,7 +338,10 @@ impl LinkIo for Owner<'_> {
 
 /// Between transactions only.
 fn apply(io: &mut dyn Io, bus: &mut Bus, link: &mut ManagedLink, config: &config::Bus) {
-    let new_state = link.configure(io, &config.endpoint, config.settings.defaults.line);
+    let mut new_state = link.configure(io, &config.endpoint, config.settings.defaults.line);
+    if config.settings.listen_only {
+        new_state = new_state.or_else(|| link.use_line_now(io));
+    }
     let send_delay = link.board_delay().unwrap_or(config.settings.send_delay);
     bus.reconfigure(io.now(), BusSettings { send_delay, ..config.settings.clone() });
     if let Some(state) = new_state {

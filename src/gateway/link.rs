@@ -30,7 +30,7 @@ pub(super) struct ManagedLink {
     device: Option<PathBuf>,
     board_delay: Option<Duration>,
     is_sending: bool,
-    /// Those of the last frame.
+    /// Those of the last frame, or else those that it was opened with.
     sending_line: LineSettings,
     /// The slaves' own settings that the port has not taken, so 255 at most.
     refused_lines: Vec<LineSettings>,
@@ -86,6 +86,7 @@ impl ManagedLink {
     pub fn keep_open(&mut self, owner: &mut impl LinkIo) -> Option<LinkState> {
         let now = owner.io().now();
         if !self.policy.is_opening() && self.policy.handle_time(now) == Some(LinkAction::Open) {
+            self.sending_line = self.line;
             owner.io().open_link(self.id, &self.endpoint, self.line);
         }
         if !self.policy.is_opening() {
@@ -176,6 +177,14 @@ impl ManagedLink {
         }
         self.reopen(io, endpoint, line);
         Some(LinkState::Opening)
+    }
+
+    /// A port takes new line settings with its next frame. One that sends none is opened again for them.
+    pub fn use_line_now(&mut self, io: &mut dyn Io) -> Option<LinkState> {
+        (self.policy.kind() == LinkKind::Port && self.sending_line != self.line).then(|| {
+            self.reopen(io, &self.endpoint.clone(), self.line);
+            LinkState::Opening
+        })
     }
 
     /// With new settings.

@@ -28,6 +28,7 @@ macro_rules! listener_fault {
 pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
     let logger = EventLogger { bus, settings };
     match event {
+        Event::Sent(sent) if settings.listen_only => debug!(parent: &bus_span(bus), "overheard {}", Hex(&sent.raw)),
         Event::Sent(sent) => {
             debug!(parent: &bus_span(bus), "sent {} for {}{}",
                 Hex(&sent.raw),
@@ -108,6 +109,16 @@ impl EventLogger<'_> {
         debug!(parent: &bus_span(bus), "received {hex} ({})", kind(what));
         let is_mbap = self.settings.framing == Framing::Mbap;
         match what {
+            Heard::Late { address, .. } if self.settings.listen_only => bus_fault!(
+                bus,
+                address,
+                "a reply of {} came after its timeout of {}, or after the line's master had moved on; set timeout \
+                 to that master's own",
+                self.slave(address),
+                Millis(self.settings.slave(address).timeout)
+            ),
+            // Its request came before the port was opened, or was damaged, which is logged by itself.
+            Heard::ForeignReply { .. } if self.settings.listen_only => {}
             Heard::Late { address, .. } => bus_fault!(
                 bus,
                 address,
@@ -177,6 +188,8 @@ impl EventLogger<'_> {
         let (bus, slave) = (self.bus, self.slave(address));
         if online {
             repeated_in(|| bus_span(bus), Level::INFO, (bus, address), format_args!("{slave} is online again"));
+        } else if self.settings.listen_only {
+            bus_fault!(bus, address, "{slave} is offline; it does not answer the line's master");
         } else {
             bus_fault!(
                 bus,
@@ -201,6 +214,16 @@ impl EventLogger<'_> {
                 "a request of {client} got exception 06 and was not sent, because the queue was full, \
                  its deadline or answer_within passed or the bus was stopping; poll less often, or raise baud or deadline"
             ),
+            Outcome::NoPath if self.settings.listen_only => bus_fault!(
+                bus,
+                (),
+                "a request of {client} got exception 0A, because the bus is listen_only and no reply that it \
+                 has kept holds those values; set cache longer than the master's cycle, and ask for what \
+                 `modgate monitor` shows it to read"
+            ),
+            Outcome::Denied => {
+                bus_fault!(bus, (), "a request of {client} got exception 01, because a listen_only bus sends nothing")
+            }
             Outcome::NoPath => bus_fault!(
                 bus,
                 (),

@@ -6,6 +6,7 @@
 mod clients;
 mod evidence;
 mod line;
+mod listening;
 mod log;
 mod port;
 mod slaves;
@@ -49,6 +50,9 @@ impl fmt::Display for Finding {
 
 pub(super) fn of_bus(state: &BusState, now: Instant) -> Vec<Finding> {
     let bus = Evidence::new(state, now);
+    if state.settings.listen_only {
+        return listening::of_bus(&bus);
+    }
     let mut findings = Vec::from_iter(line::never_silent(&bus).or_else(|| line::no_answers(&bus)));
     let nothing_gets_through = !findings.is_empty();
     findings.extend(line::echo(&bus));

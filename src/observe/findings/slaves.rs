@@ -37,7 +37,8 @@ fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
         );
         let with_margin = counts.slowest_late_reply.max(timeout).mul_f64(1.5).as_millis() as u64;
         let enough = Millis(Duration::from_millis(with_margin.next_multiple_of(50)));
-        let advice = format!("Set timeout = \"{enough}\" in {}.", section(bus, slave));
+        let also = if bus.state.settings.listen_only { ", and see that the line's master waits as long" } else { "" };
+        let advice = format!("Set timeout = \"{enough}\" in {}{also}.", section(bus, slave));
         finding(bus, slave, "late_replies", "answers too late", evidence, advice)
     })
 }
@@ -84,11 +85,12 @@ fn needs_pause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
                 apart.hits,
                 apart.of
             );
-            let advice = format!(
-                "Set pause = \"{}\" in {}, and raise it if this comes back.",
-                Millis(*bound * 2),
-                section(bus, slave)
-            );
+            let pause = Millis(*bound * 2);
+            let advice = if bus.state.settings.listen_only {
+                format!("Have the line's master wait {pause} before each request, and longer if this comes back.")
+            } else {
+                format!("Set pause = \"{pause}\" in {}, and raise it if this comes back.", section(bus, slave))
+            };
             finding(bus, slave, "needs_pause", "misses requests that closely follow other traffic", evidence, advice)
         })
     })
