@@ -7,6 +7,7 @@ mod commands;
 mod files;
 mod import;
 mod layers;
+mod listening;
 mod mistakes;
 mod quirks;
 mod read_ahead;

@@ -14,6 +14,7 @@ mod faults;
 mod functions;
 mod http;
 mod listeners;
+mod listening;
 mod logs;
 mod metrics;
 mod pairs;

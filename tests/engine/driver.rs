@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use modgate::config::{Config, ListenOn};
 use modgate::engine::{Bus, Event, LinkState, Session, Transmit};
 use modgate::gateway::{BusId, Gateway, ListenerId, Task, UdpPeer};
-use modgate::observe::{Observer, Reporter};
+use modgate::observe::{Observer, Reporter, Status};
 use modgate::protocol::{self, Frame};
 
 use crate::machine::{self, Effect, Machine, Socket, VirtualConnection, VirtualLink};
@@ -207,6 +207,10 @@ impl Driver {
 
     pub fn metrics(&self, now: Instant) -> Metrics {
         Metrics(self.machine.reporter.observer().metrics(now).collect())
+    }
+
+    pub fn status(&self, now: Instant) -> Status {
+        self.machine.reporter.observer().status_at(now)
     }
 
     fn bus_id(&self, bus: usize) -> BusId {

@@ -30,6 +30,7 @@ mod last_look;
 mod late_replies;
 mod lifecycle;
 mod link;
+mod listening;
 mod mbap;
 mod merging;
 mod noise;

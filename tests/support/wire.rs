@@ -139,3 +139,9 @@ impl Wire {
         poll(&mut [PollFd::new(&self.fd, flags)], Some(&Timespec::try_from(wait).unwrap())) != Ok(0)
     }
 }
+
+impl AsFd for Wire {
+    fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
