@@ -36,6 +36,10 @@ pub fn read(bus: &Table, slaves: &BTreeMap<u8, Table>, endpoint: Option<&Endpoin
     true
 }
 
-fn forbid_own_reads(table: &Table, _slave: &SlaveSettings) {
-    table.forbid(&["merge_reads", "refresh"], "this makes reads of its own, and a listen_only bus sends nothing");
+fn forbid_own_reads(table: &Table, slave: &SlaveSettings) {
+    for (key, is_set) in [("merge_reads", slave.merge_reads), ("refresh", !slave.refresh.is_zero())] {
+        if is_set {
+            table.forbid(&[key], "this makes reads of its own, and a listen_only bus sends nothing");
+        }
+    }
 }

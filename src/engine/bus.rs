@@ -33,6 +33,8 @@ pub struct Bus {
     link_usable_at: Option<Instant>,
     /// A refresh was due at the last [`Bus::handle_time`], so it needs no further wake-up while the link opens.
     is_refresh_due: bool,
+    /// With `listen_only`, requests wait here for the next step, so that a write which has arrived is heard first.
+    awaiting_look: Vec<Request>,
 }
 
 impl Bus {
@@ -49,6 +51,7 @@ impl Bus {
             held_until: None,
             link_usable_at: None,
             is_refresh_due: false,
+            awaiting_look: Vec::new(),
         }
     }
 
@@ -75,7 +78,7 @@ impl Bus {
 
     pub fn handle_request(&mut self, now: Instant, request: Request) {
         if self.settings.listen_only {
-            self.schedule(now, |scheduler, context| scheduler.answer_from_overheard(context, request));
+            self.awaiting_look.push(request);
             return;
         }
         let is_queued = self.schedule(now, |scheduler, context| scheduler.handle_request(context, request));
@@ -112,7 +115,6 @@ impl Bus {
     pub fn handle_pause(&mut self, now: Instant) {
         self.scheduler.handle_pause();
         self.master.handle_pause(now);
-        self.take_reports(now);
     }
 
     pub fn handle_link(&mut self, now: Instant, state: LinkState) {
@@ -158,6 +160,7 @@ impl Bus {
         let open_before = self.scheduler.open_work();
         self.master.handle_time(now);
         self.advance(now);
+        self.answer_from_overheard(now);
         self.schedule(now, Scheduler::expire);
         if self.scheduler.open_work() != open_before {
             self.reconsider();
@@ -199,7 +202,8 @@ impl Bus {
     pub fn next_wake(&self) -> Option<Instant> {
         let needs_link = !self.scheduler.is_link_up() && !self.is_refresh_due;
         let refresh_at = needs_link.then(|| self.scheduler.refresh_at(&self.settings)).flatten();
-        [self.master.next_wake(), self.send_at(), self.scheduler.next_expiry(&self.settings), refresh_at]
+        let look = self.awaiting_look.first().map(|request| request.arrived);
+        [look, self.master.next_wake(), self.send_at(), self.scheduler.next_expiry(&self.settings), refresh_at]
             .into_iter()
             .flatten()
             .min()
@@ -223,9 +227,9 @@ impl Bus {
         self.scheduler.queue_depth()
     }
 
-    /// Whether anything waits for the link or is on it.
+    /// Whether anything waits for the link or is on it. A bus that listens always needs it.
     pub fn has_demand(&self) -> bool {
-        self.queue_depth() > 0 || self.is_mid_transaction() || self.is_refresh_due
+        self.queue_depth() > 0 || self.is_mid_transaction() || self.is_refresh_due || self.settings.listen_only
     }
 
     pub fn is_mid_transaction(&self) -> bool {
@@ -237,11 +241,18 @@ impl Bus {
         self.master.is_out_of_step() || (self.wedge.is_wedged(now) && !self.is_mid_transaction())
     }
 
+    fn answer_from_overheard(&mut self, now: Instant) {
+        for request in std::mem::take(&mut self.awaiting_look) {
+            self.schedule(now, |scheduler, context| scheduler.answer_from_overheard(context, request));
+        }
+    }
+
     /// The new one is told of the replies that may still come.
     fn replace_master(&mut self, now: Instant, settings: &Arc<BusSettings>) {
         self.refuse_queued(now, |_| true);
         let outstanding = self.master.hand_over(now);
         self.take_reports(now);
+        self.answer_from_overheard(now);
         self.wedge.reset();
         self.master = new_master(now, settings);
         self.master.take_over(now, outstanding);

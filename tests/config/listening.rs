@@ -22,6 +22,11 @@ fn what_cannot_work_with_it_is_refused() {
         (remote(""), "for a device server that passes on a line's bytes, set framing = \"rtu\" or \"ascii\""),
         (remote("framing = 'rtu'\ntransport = 'udp'"), "listen_only sends none; set transport = \"tcp\""),
         (toml("", "listen_only = true\nslave.3.baud = 9600"), "slave.3.baud: a listen_only bus hears every slave"),
+        (
+            toml("", "listen_only = true\ncache = '1s'\nmerge_reads = true\nslave.3.name = 'a'"),
+            "line1.merge_reads: this makes",
+        ),
+        (toml("", "listen_only = true\ncache = '2s'\nslave.3.refresh = '1s'"), "slave.3.refresh: this makes reads"),
         (toml("", "passive = true"), "did you mean listen_only?"),
     ] {
         assert_rejects(&text, words);

@@ -10,7 +10,7 @@ use crate::support::{Client, Framing, Gateway, Line, eventually, hex};
 
 const LISTENING: &str = "listen_only = true\ncache = '50s'";
 
-/// The master polls until a reply has been kept, since a busy machine can look like a pause, which empties the cache.
+/// The master polls until a reply has been kept, since none is that comes while a busy machine holds the daemon up.
 fn assert_serves_and_is_silent(client: &mut Client, line: &mut Line) {
     eventually(|| {
         line.send(1, &read(0x1234));

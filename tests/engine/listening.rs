@@ -244,16 +244,20 @@ fn the_reply_to_a_retry_is_kept_unless_a_write_came_between() {
 }
 
 #[test]
-fn after_a_pause_nothing_is_served_from_before_it_or_from_the_bytes_that_waited() {
+fn after_a_pause_the_bytes_that_waited_are_heard_first_and_their_replies_are_not_kept() {
     let mut rig = Rig::new(LISTENING);
     rig.overhear_exchange(1, &read(0));
+    rig.overhear_exchange(3, &read(0));
+    rig.expect(1, &read(0));
     rig.paused(|rig| {
         rig.overhear_exchange(2, &read(0));
+        rig.overhear_exchange(1, &write(0, 1));
         rig.wait(2000);
+        rig.send(0, 1, &read(0));
     });
-    rig.expect_exception(1, &read(0), NO_PATH);
+    assert_eq!(rig.receive(0).pdu, hex("83 0a"));
+    rig.expect(3, &read(0));
     rig.expect_exception(2, &read(0), NO_PATH);
-    rig.wait(100);
     rig.overhear_exchange(2, &read(0));
     rig.expect(2, &read(0));
 }

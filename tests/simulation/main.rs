@@ -28,6 +28,7 @@ mod clients;
 mod faults;
 mod gateway;
 mod line;
+mod listening;
 mod oracle;
 mod pdus;
 mod plan;

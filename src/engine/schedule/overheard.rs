@@ -18,7 +18,7 @@ impl Scheduler {
         let key = ReadRange::of(&request.pdu).map(|range| ReadKey { address: request.address, range });
         if !pdu::is_read(&request.pdu) {
             context.refuse(request, Outcome::Denied);
-        } else if let Some(reply) = key.and_then(|key| self.cache.get(context.now, key)) {
+        } else if let Some(reply) = key.and_then(|key| self.cache.get_within(context.now, key)) {
             context.answer_from_cache(request, reply);
         } else {
             context.refuse(request, Outcome::NoPath);
@@ -61,7 +61,7 @@ impl Scheduler {
         let slave = context.settings.slave(address);
         if let Some(range) = ReadRange::of(request)
             && !slave.cache.is_zero()
-            && slave.share_reads
+            && slave.is_shared_read(request)
         {
             self.cache.insert(context.now, ReadKey { address, range }, reply, heard + slave.cache);
         }

@@ -38,10 +38,17 @@ pub(in crate::engine) struct PassiveMaster {
     accounted_until: Instant,
     /// Since the last intact frame, bytes were unreadable or the link was opened. So a request may have been missed.
     has_lost_step: bool,
-    /// Bytes that are read before then may have waited in the kernel through a pause of the process.
-    backlog_until: Option<Instant>,
+    /// The bytes that are read may have waited in the kernel through a pause of the process, so their age is unknown.
+    backlog: Option<Backlog>,
     /// Always empty, since nothing is sent.
     own_missing: MissingReplies,
+}
+
+#[derive(Debug)]
+struct Backlog {
+    noticed: Instant,
+    /// How many bytes the current step has read.
+    read: usize,
 }
 
 impl PassiveMaster {
@@ -58,7 +65,7 @@ impl PassiveMaster {
             quiet_since: now,
             accounted_until: now,
             has_lost_step: true,
-            backlog_until: None,
+            backlog: None,
             own_missing: MissingReplies::default(),
         }
     }
@@ -144,19 +151,16 @@ impl Master for PassiveMaster {
         self.stop_following(now);
     }
 
-    /// The bytes that wait in the kernel may hold a write, and replies of any age.
     fn handle_pause(&mut self, now: Instant) {
-        self.backlog_until = Some(now + self.settings.defaults.line.delivery_gap());
-        self.awaited.note_noise();
-        self.reports.push_back(Report::MaybeWritten(Address::BROADCAST));
+        self.backlog = Some(Backlog { noticed: now, read: 0 });
     }
 
     fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
-        let line = self.settings.defaults.line;
-        if let Some(until) = self.backlog_until.as_mut().filter(|until| now <= **until && bytes.len() >= READ_SIZE) {
-            *until = now + line.delivery_gap();
+        if let Some(backlog) = &mut self.backlog {
+            backlog.read += bytes.len();
+            self.awaited.note_noise();
         }
-        self.receiver.push(now, line, bytes);
+        self.receiver.push(now, self.settings.defaults.line, bytes);
         self.decode(false);
     }
 
@@ -165,6 +169,11 @@ impl Master for PassiveMaster {
     }
 
     fn handle_time(&mut self, now: Instant) {
+        // After a long backlog more may be waiting, or the kernel may have run out of room.
+        if self.backlog.take().is_some_and(|backlog| backlog.read >= READ_SIZE) {
+            self.lose_step();
+            self.handle_pause(now);
+        }
         if self.receiver.silent_at(&self.settings, &self.awaited).is_some_and(|at| at <= now) {
             self.decode(true);
         }
@@ -189,7 +198,8 @@ impl Master for PassiveMaster {
     }
 
     fn next_wake(&self) -> Option<Instant> {
-        self.receiver.silent_at(&self.settings, &self.awaited).into_iter().chain(self.due()).min()
+        let backlog = self.backlog.as_ref().map(|backlog| backlog.noticed);
+        [self.receiver.silent_at(&self.settings, &self.awaited), self.due(), backlog].into_iter().flatten().min()
     }
 
     fn busy_until(&self) -> Option<Instant> {

@@ -62,7 +62,7 @@ impl PassiveMaster {
         let is_retry = !is_broadcast && {
             let may_be_reply =
                 self.has_lost_step && silence < slave.timeout && pdu::acknowledgement(&frame.pdu) == Some(&frame.pdu);
-            let asked = self.asked(&frame, began, ended);
+            let asked = self.asked(&frame, ended);
             let due = asked.until - slave.late_window;
             self.awaited.begin(Open {
                 id,
@@ -101,7 +101,7 @@ impl PassiveMaster {
             let is_certain = self.awaited.settle_open(&self.settings, began, &open.asked, &frame);
             if let Some(rival) = &rival {
                 self.awaited.add_missing(began, open.asked.clone());
-                self.awaited.add_missing(began, self.asked(rival, began, ended));
+                self.awaited.add_missing(began, self.asked(rival, ended));
             }
             self.use_reply(&open.asked, &frame, ended, is_certain && rival.is_none());
             let response = ended.saturating_duration_since(open.asked.at);
@@ -239,12 +239,11 @@ impl PassiveMaster {
         self.reports.push_back(Report::Overheard(overheard));
     }
 
-    fn asked(&self, request: &Frame, began: Instant, ended: Instant) -> Asked {
+    fn asked(&self, request: &Frame, ended: Instant) -> Asked {
         let address = Address(request.address);
         let slave = self.settings.slave(address);
         let until = ended + slave.timeout + slave.reply_time(self.settings.framing, &request.pdu) + slave.late_window;
-        let is_clean = self.backlog_until.is_none_or(|until| began > until);
-        Asked { address, request: request.pdu.clone(), at: ended, until, is_clean }
+        Asked { address, request: request.pdu.clone(), at: ended, until, is_clean: self.backlog.is_none() }
     }
 
     /// Anything may have passed unheard, a write too.
