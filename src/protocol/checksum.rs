@@ -10,7 +10,7 @@ pub fn crc16(bytes: &[u8]) -> u16 {
 }
 
 /// The CRC of each start of `bytes`, shortest first, in one pass.
-pub(super) fn running_crc16(bytes: &[u8]) -> impl Iterator<Item = u16> {
+pub fn running_crc16(bytes: &[u8]) -> impl Iterator<Item = u16> {
     bytes.iter().scan(CRC.digest(), |digest, byte| {
         digest.update(&[*byte]);
         Some(digest.clone().finalize())

@@ -41,7 +41,7 @@ fn check_says_what_clients_get() {
     let printed = modgate(folder.path(), &["check", "--config", "a.toml"], &[]).stdout;
     for words in [
         "timeout 500ms, listen_only\n  nothing is ever sent, and a write gets exception 01\n",
-        "  a read within a reply overheard in the last 2000ms is answered, any other gets 0A\n",
+        "  a read within a reply overheard in the last 2s is answered, any other gets 0A\n",
         "  address 3: every read gets 0A, since cache is off\n",
         "no broadcast, because of listen_only on line1\n",
     ] {

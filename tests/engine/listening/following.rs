@@ -103,6 +103,15 @@ fn a_write_behind_a_long_reply_that_broke_off_is_heard_at_once() {
 }
 
 #[test]
+fn a_damaged_reply_that_begins_with_an_intact_request_counts_as_damaged() {
+    let mut rig = Rig::new(LISTENING);
+    rig.overhear(1, &read(0));
+    rig.pass(rig.frame(1, &hex("03 04 df e1 4b")).between(&[], b"1"));
+    rig.overhear_exchange(1, &read(0));
+    assert_eq!(rig.counts(1), [2, 1, 1, 0]);
+}
+
+#[test]
 fn a_long_reply_that_a_uart_hands_over_in_large_pieces_is_whole() {
     let mut rig = Rig::new(&format!("{LISTENING}\nbaud = 4800"));
     rig.overhear(1, &request(3, 0, 125));

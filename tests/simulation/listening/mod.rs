@@ -99,14 +99,22 @@ fn simulate(seed: u64, sabotage: Option<Sabotage>) -> Result<BTreeMap<&'static s
     let mut driver = Driver::new(origin, &configuration(&plant, sabotage, 0));
     let mut oracle = Oracle::new(&plant, &traffic);
     driver.connect(0, "plant");
+    let is_traced = variable("SIMULATION_TRACE") == Some(1);
     let (mut reloads, mut held) = (0, Vec::new());
     let last = (traffic.end + plant.cache + ms(5000), Step::Pause(false));
     for (at, step) in steps(&mut rng, &plant, &traffic, sabotage).into_iter().chain([last]) {
         while let Some(wake) = driver.next_wake().filter(|wake| *wake < origin + at) {
             driver.round(wake);
         }
+        if let (Step::Hear(bytes), true) = (&step, is_traced) {
+            println!("{at:?} {bytes:02x?}");
+        }
         match step {
-            Step::Hear(bytes) => driver.link(0).input.push_back(bytes),
+            // The kernel joins what has not been read.
+            Step::Hear(bytes) => match driver.link(0).input.back_mut() {
+                Some(unread) => unread.extend(bytes),
+                None => driver.link(0).input.push_back(bytes),
+            },
             // A connection that is left unread through a long pause has no room for more.
             Step::Ask(unit, pdu) if held.len() < 8 => held.push(oracle.ask(unit, pdu)),
             Step::Pause(is_paused) => driver.is_paused = is_paused,
@@ -124,6 +132,7 @@ fn simulate(seed: u64, sabotage: Option<Sabotage>) -> Result<BTreeMap<&'static s
         driver.round(origin + at);
         while let Some(output) = driver.outputs.pop_front() {
             match output {
+                Output::Event(event) if is_traced => println!("{at:?} {event:02x?}"),
                 Output::Transmit { frame, .. } => return Err(Promise::Silent.broken(format!("sent {frame:?}"))),
                 Output::Reply { frame, .. } => oracle.check_answer(at, &frame)?,
                 Output::Event(_) | Output::Link(_) => {}
@@ -141,8 +150,8 @@ fn a_listening_bus_keeps_its_promises() {
     for seed in first..first + plants {
         let tally = simulate(seed, None).unwrap_or_else(|breach| {
             panic!(
-                "seed {seed}: {breach:?}\n{:?}\nReplay it with\n    SIMULATION_SEED={seed} LISTENING_PLANTS=1 cargo test \
-                 --test simulation a_listening_bus",
+                "seed {seed}: {breach:?}\n{:?}\nReplay it with\n    SIMULATION_SEED={seed} LISTENING_PLANTS=1 \
+                 SIMULATION_TRACE=1 cargo test --test simulation a_listening_bus",
                 Plant::new(&mut Rng::with_seed(seed))
             )
         });

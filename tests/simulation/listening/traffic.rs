@@ -12,6 +12,7 @@ use crate::support::frame::Framing;
 use crate::support::pdu::{exception, request, write, write_many};
 
 pub const VOLATILE: u16 = 40;
+const VENDOR: u8 = 0x41;
 pub const SLAVES: u8 = 4;
 /// Asked only in the exchange that is under way as the gateway joins.
 const FIRST_SLAVE: u8 = 9;
@@ -85,6 +86,14 @@ pub struct Write {
     pub heard: Duration,
 }
 
+/// It comes just after one of the master's next requests, or never if it would be too late by then.
+struct LateReply {
+    address: u8,
+    raw: Vec<u8>,
+    snapshot: Option<Snapshot>,
+    by: Duration,
+}
+
 #[derive(Default)]
 pub struct Traffic {
     pub reads: Vec<Read>,
@@ -95,9 +104,9 @@ pub struct Traffic {
     pub tally: BTreeMap<&'static str, u64>,
     /// When the last byte so far has ended.
     pub end: Duration,
-    /// A reply that will come just after the master's next request, with its slave and what it holds.
-    late: Option<(u8, Vec<u8>, Option<Snapshot>)>,
+    late: Option<LateReply>,
     is_of_write: bool,
+    noise_ended: Option<Duration>,
 }
 
 pub fn ms(millis: u64) -> Duration {
@@ -151,7 +160,7 @@ impl Traffic {
                 0 => traffic.broadcast(rng, plant),
                 1 | 2 => traffic.transact(rng, plant, poll.address, &write(poll.start, 1), None),
                 3 => traffic.transact(rng, plant, poll.address, &write_many(poll.start, 20), None),
-                4 => traffic.transact(rng, plant, poll.address, &[0x41, 1, 2, 3, 4, 5, 6], None),
+                4 => traffic.transact(rng, plant, poll.address, &[VENDOR, 1, 2, 3, 4, 5, 6], None),
                 _ => {}
             }
             traffic.transact(rng, plant, poll.address, &request(poll.function, poll.start, poll.count), Some(*poll));
@@ -167,11 +176,9 @@ impl Traffic {
     }
 
     fn broadcast(&mut self, rng: &mut Rng, plant: &Plant) {
-        if self.late.is_none() {
-            *self.tally.entry("broadcast").or_default() += 1;
-            self.put_request(rng, plant, 0, &write(1, 1), false);
-            self.end += ms(100);
-        }
+        *self.tally.entry("broadcast").or_default() += 1;
+        self.put_request(rng, plant, 0, &write(1, 1), false);
+        self.end += ms(100);
     }
 
     fn transact(&mut self, rng: &mut Rng, plant: &Plant, address: u8, pdu: &[u8], poll: Option<Poll>) {
@@ -188,9 +195,9 @@ impl Traffic {
         self.put_request(rng, plant, address, pdu, is_garbled);
         let gives_up = self.end + plant.timeout;
         self.count(address, 0);
-        if let Some((sender, reply, snapshot)) = self.late.take() {
-            self.put_reply(rng, plant, &plant.framing.encode(0, sender, &reply), snapshot);
-            if sender == address {
+        if let Some(late) = self.late.take_if(|_| rng.bool()).filter(|late| self.end + plant.thinking < late.by) {
+            self.put_reply(rng, plant, &late.raw, late.snapshot);
+            if late.address == address {
                 return true;
             }
         }
@@ -207,7 +214,7 @@ impl Traffic {
         if self.befalls(rng, plant, Faults::Countable, "no reply") {
             self.count(address, 3);
         } else if !is_garbled && self.befalls(rng, plant, Faults::Any, "late reply") {
-            self.late = Some((address, reply, snapshot));
+            self.late = Some(LateReply { address, raw, snapshot, by: gives_up + plant.late_window });
         } else if self.befalls(rng, plant, Faults::Any, "cut reply") {
             raw.truncate(rng.usize(1..raw.len() - 1));
             self.put_reply(rng, plant, &raw, None);
@@ -221,6 +228,7 @@ impl Traffic {
             if self.befalls(rng, plant, Faults::Any, "noise") {
                 let noise: Vec<u8> = (0..rng.usize(1..40)).map(|_| rng.u8(..)).collect();
                 self.put(rng, plant, ms(0), &noise);
+                self.noise_ended = Some(self.end);
             }
             return true;
         }
@@ -241,10 +249,12 @@ impl Traffic {
         }
         self.is_of_write = pdu[0] > 4;
         let began = self.end + plant.silence;
+        let is_unreadable = is_garbled || (pdu[0] == VENDOR && self.noise_ended == Some(began));
         let heard = self.put(rng, plant, plant.silence, &raw);
         if self.is_of_write {
-            // A damaged frame may look unfinished until silence or the next frame shows otherwise.
-            let judged = if is_garbled { ms(1000) } else { ms(0) };
+            // Nothing marks the start of a vendor's frame that adjoins noise. It or a damaged one may
+            // look unfinished until silence or the next frame shows otherwise.
+            let judged = if is_unreadable { ms(1000) } else { ms(0) };
             self.writes.push(Write { address, began, heard: heard + judged });
         }
     }

@@ -169,9 +169,11 @@ impl Master for PassiveMaster {
     }
 
     fn handle_time(&mut self, now: Instant) {
-        // After a long backlog more may be waiting, or the kernel may have run out of room.
-        if self.backlog.take().is_some_and(|backlog| backlog.read >= READ_SIZE) {
-            self.lose_step();
+        // The backlog ends with a step that finds no bytes. After a long one, the kernel may have run out of room.
+        if let Some(backlog) = self.backlog.take().filter(|backlog| backlog.read > 0) {
+            if backlog.read >= READ_SIZE {
+                self.lose_step();
+            }
             self.handle_pause(now);
         }
         if self.receiver.silent_at(&self.settings, &self.awaited).is_some_and(|at| at <= now) {

@@ -202,6 +202,7 @@ impl PassiveMaster {
     /// The reply stays missing if these bytes may as well be a request, or an earlier request's reply.
     fn hear_damaged_reply(&mut self, raw: Bytes, began: Instant, ended: Instant) {
         let Some(open) = self.awaited.end(false) else { return };
+        self.has_lost_step = false;
         let Asked { address, request, .. } = &open.asked;
         if raw.len() == self.settings.framing.frame_size(request.len()) || self.awaited.is_owed_by(began, *address) {
             self.awaited.add_missing(began, open.asked.clone());

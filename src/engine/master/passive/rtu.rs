@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::awaited::Awaited;
 use super::receiver::{Item, Reading, Readings, readings_of};
 use crate::engine::settings::BusSettings;
-use crate::protocol::checksum::crc16;
+use crate::protocol::checksum::{crc16, running_crc16};
 use crate::protocol::function::code::*;
 use crate::protocol::size::{self, Size};
 use crate::protocol::{Address, Frame, Framing, is_glitch, pdu};
@@ -56,7 +56,8 @@ impl Cutter<'_> {
         for start in 0..held {
             let is_first = start == 0 || is_glitch(&self.bytes[..start]);
             let is_likely_start = is_first || self.has_gap_before(start);
-            let announced = match self.judge(start, held, ended, is_likely_start) {
+            let is_retry = self.bytes.get(start..start + 2) == self.bytes.get(..2);
+            let announced = match self.judge(start, held, ended, is_likely_start || start == covered || is_retry) {
                 Verdict::Intact(readings) if start == 0 => return (Item::Frame(readings), 0),
                 Verdict::Intact(readings) if is_likely_start || start + longest(&readings) > covered => {
                     return (self.cut_before(start), 0);
@@ -78,15 +79,18 @@ impl Cutter<'_> {
         } else if held > 2 * longest_frame {
             (Item::Unreadable(held - longest_frame), 0)
         } else {
-            let may_write = match self.bytes {
-                _ if !may_be_frame => Some(Address::BROADCAST),
-                [address, code, _, _, ..] if !pdu::function(&[*code]).is_read() && crc16(self.bytes) == 0 => {
-                    Some(Address(*address))
-                }
-                _ => None,
-            };
+            let may_write = if may_be_frame { self.unfinished_write() } else { Some(Address::BROADCAST) };
             (Item::Pending { may_write }, covered.saturating_sub(held))
         }
+    }
+
+    /// The address of a write that may be complete, though its end is not certain yet.
+    fn unfinished_write(&self) -> Option<Address> {
+        let starts = (0..self.bytes.len().min(3)).filter(|start| *start == 0 || is_glitch(&self.bytes[..*start]));
+        starts.map(|start| &self.bytes[start..]).find_map(|bytes| {
+            let is_write = bytes.len() > OVERHEAD && !pdu::function(&bytes[1..]).is_read();
+            (is_write && running_crc16(bytes).any(|crc| crc == 0)).then(|| Address(bytes[0]))
+        })
     }
 
     /// A frame starts at `end`, so what is before it is complete.
@@ -101,7 +105,8 @@ impl Cutter<'_> {
         self.times[index].saturating_duration_since(self.times[index - 1]) >= self.settings.defaults.line.t35()
     }
 
-    fn judge(&self, start: usize, end: usize, ended: bool, is_likely_start: bool) -> Verdict {
+    /// A frame with no length rule could begin at any byte, so it is looked for only where it `may_lack_rule`.
+    fn judge(&self, start: usize, end: usize, ended: bool, may_lack_rule: bool) -> Verdict {
         let bytes = &self.bytes[start..end];
         let [address, code, ..] = *bytes else {
             return if ended { Verdict::No { announced: 0 } } else { Verdict::Unfinished { announced: 0 } };
@@ -114,7 +119,7 @@ impl Cutter<'_> {
         let has_rule = is_exception || size::of_request(pdu) != Size::Open;
         let verdict = if has_rule { self.judge_by_rule(bytes, ended) } else { Verdict::No { announced: 0 } };
         match verdict {
-            Verdict::No { announced } if is_likely_start && (!has_rule || self.settings.slave(address).lenient) => {
+            Verdict::No { announced } if may_lack_rule && (!has_rule || self.settings.slave(address).lenient) => {
                 match self.end_by_crc(start, end, ended) {
                     Fit::Intact(length) => Verdict::Intact(readings_of(reading(bytes, length))),
                     Fit::Unfinished => Verdict::Unfinished { announced },
@@ -140,6 +145,8 @@ impl Cutter<'_> {
             fit(bytes, awaited_size.map_or(size::of_reply(pdu), Size::Exact), ended, is_swapped)
         };
         let is_likely = is_likely_request(pdu);
+        // An awaited reply whose last byte is damaged can begin with an intact request, of a quantity that nobody asks.
+        let request = if !is_likely && awaited_size.is_some() && pdu::is_read(pdu) { Fit::No } else { request };
         let is_multiple_write = matches!(pdu[0], WRITE_MULTIPLE_COILS | WRITE_MULTIPLE_REGISTERS);
         let announced = match (request, request_size) {
             (Fit::Intact(length), _) => length,
