@@ -50,7 +50,7 @@ enum Command {
     ImportMbusd(import_mbusd::Args),
     /// Show a running gateway's buses, slaves and clients, and what it thinks is wrong
     Status(status::Args),
-    /// Follow a running gateway's traffic, decoded, and capture it for Wireshark
+    /// Follow the traffic of a running gateway or of a line, decoded, and capture it for Wireshark
     Monitor(monitor::Args),
     /// Offer simulated slaves on a pseudo-terminal, a serial port or a socket
     Simulate(simulate::Args),

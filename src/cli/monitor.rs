@@ -1,8 +1,13 @@
-//! `modgate monitor`: a running gateway's traffic, live and decoded.
+//! `modgate monitor`: the traffic of a running gateway or of a line, live and decoded.
 
 mod capture;
+mod flags;
+mod listen;
+mod printer;
+mod sample;
+mod search;
+mod summary;
 
-use std::fs::File;
 use std::io::{self, BufRead, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -10,29 +15,33 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tokio::sync::Mutex;
 
-use self::capture::Capture;
+use self::flags::LineFlags;
+use self::printer::{CaptureLock, Printer};
 use super::http_client::{HttpClient, read_line};
 use super::tools::unless_interrupted;
 use super::{Failure, block_on};
 use crate::config::parse;
 use crate::config::text::Printable;
 use crate::engine::Ranges;
-use crate::observe::text::Count;
 use crate::observe::traffic::{Item, Line};
 
 /// After Ctrl-C, the wait for the lines that are still on their way.
 const LAST_LINES: Duration = Duration::from_millis(200);
-/// After that, the wait for the packet that is being written to the capture.
-const LAST_PACKET: Duration = Duration::from_secs(2);
+/// When a line that has given no request is remarked on.
+const FIRST_ADVICE: Duration = Duration::from_secs(3);
+const SILENT_LINE: &str = "The line is silent. Check the wiring (A, B and ground), and that its master is polling. \
+    If it has no master, `modgate scan` finds the slaves by asking.";
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   modgate monitor
   modgate monitor --bus line1 --slave 7 --function 5,6,15,16
   modgate monitor --faults
-  modgate monitor --pcap line1.pcapng")]
+  modgate monitor --pcap line1.pcapng
+  modgate monitor --device /dev/ttyUSB0    listen with no gateway, and find the baud rate
+  modgate monitor --device /dev/ttyUSB0 --baud 9600 --format 8N1 --pcap line1.pcapng
+  modgate monitor --device-server 10.0.0.7:4001 --baud 9600")]
 pub struct Args {
     #[command(flatten)]
     gateway: HttpClient,
@@ -44,6 +53,8 @@ pub struct Args {
     /// Also write the frames to a capture that Wireshark and tshark decode as Modbus
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
+    #[command(flatten)]
+    line: LineFlags,
 }
 
 #[derive(clap::Args)]
@@ -85,51 +96,40 @@ impl Filter {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
+    let args = Arc::new(args);
+    if let Some(endpoint) = args.line.endpoint()? {
+        return block_on(listen::run(args, endpoint));
+    }
     block_on(async {
-        let writing = Arc::new(Mutex::new(()));
-        let shared = writing.clone();
+        let lock = CaptureLock::default();
+        let shared = lock.clone();
         // On a thread of its own, so that Ctrl-C works while a pager or a terminal holds up the output.
-        let following = async { tokio::task::spawn_blocking(move || follow(&args, &shared)).await };
+        let following = async { tokio::task::spawn_blocking(move || follow_gateway(&args, shared)).await };
         if let Some(ended) = unless_interrupted(following).await? {
             return ended.map_err(Failure::runtime)?;
         }
         tokio::time::sleep(LAST_LINES).await;
-        // The lock is never given back, so that no further packet is begun before the process ends.
-        std::mem::forget(tokio::time::timeout(LAST_PACKET, writing.lock()).await);
+        lock.seal().await;
         Ok(())
     })
 }
 
-fn follow(args: &Args, writing: &Mutex<()>) -> Result<(), Failure> {
+fn follow_gateway(args: &Arc<Args>, lock: CaptureLock) -> Result<(), Failure> {
     check_buses(args)?;
     let mut feed = args.gateway.get("/traffic")?;
-    let cannot_write = |error: io::Error| {
-        let path = args.pcap.clone().unwrap_or_default();
-        Failure::Runtime(format!("cannot write {}: {error}", path.display()))
-    };
-    let create = |path| File::create(path).and_then(Capture::new);
-    let mut capture = args.pcap.as_ref().map(create).transpose().map_err(cannot_write)?;
-    eprintln!("Following the traffic of {}; times are UTC. Ctrl-C ends.", args.gateway);
+    let mut printer = Printer::new(args.clone(), lock)?;
+    tell(&format!("Following the traffic of {}; times are UTC. Ctrl-C ends.", args.gateway));
     loop {
         let (item, json) = next_item(&args.gateway, &mut feed)?;
-        if matches!(&item, Item::Line(line) if !args.filter.passes(line)) {
-            continue;
-        }
-        if let Some(capture) = &mut capture {
-            let _writing = writing.blocking_lock();
-            capture.add(&item).map_err(cannot_write)?;
-        }
-        let text = match &item {
-            _ if args.json => json,
-            Item::Lost { lost } => format!("-- lost {}: this monitor did not keep up --", Count(*lost, "line")),
-            Item::Line(line) => Printable(with_frame(line)).to_string(),
-        };
-        match writeln!(io::stdout(), "{text}") {
-            Ok(()) => {}
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
-            Err(error) => return Err(Failure::Runtime(format!("cannot write the traffic: {error}"))),
+        if !printer.print(&item, json)? {
+            return Ok(());
         }
     }
+}
+
+/// A remark beside the traffic. `eprintln!` would panic once its reader has gone, and leave the port as it is set.
+fn tell(text: &str) {
+    let _ = writeln!(io::stderr(), "{text}");
 }
 
 /// Refuses a `--bus` that the gateway lacks, since a mistyped name would look like a silent bus.
@@ -155,10 +155,6 @@ fn next_item(gateway: &HttpClient, feed: &mut impl BufRead) -> Result<(Item, Str
             return Ok((serde_json::from_str(&json).map_err(|error| gateway.not_a_modgate(error))?, json));
         }
     }
-}
-
-fn with_frame(line: &Line) -> String {
-    describe(line) + &line.frame.as_ref().map(|frame| format!("  [{frame}]")).unwrap_or_default()
 }
 
 /// Time, bus, client, slave, function, event, latency and meaning.

@@ -128,6 +128,14 @@ impl Link {
         }
     }
 
+    /// Changes a serial port's settings, and sends nothing. After [`io::ErrorKind::Unsupported`], others may be tried.
+    pub async fn set_line(&mut self, line: LineSettings) -> io::Result<()> {
+        match &mut self.transport {
+            Transport::Serial(serial) => serial.set_line(line).await,
+            Transport::Stream(_) | Transport::Datagram(_) => Ok(()),
+        }
+    }
+
     pub fn port_facts(&self) -> PortFacts {
         match &self.transport {
             Transport::Serial(serial) => serial.facts(),

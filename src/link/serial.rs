@@ -76,11 +76,18 @@ impl Serial {
         }
     }
 
-    pub async fn send(&mut self, frame: &[u8], line: LineSettings, deadline: Option<Instant>) -> io::Result<()> {
+    pub async fn set_line(&mut self, line: LineSettings) -> io::Result<()> {
         if self.line != Some(line) {
             self.line = None;
             within(SEND_MARGIN, self.on_thread(move |device| device.set_line(line))).await?;
             self.line = Some(line);
+        }
+        Ok(())
+    }
+
+    pub async fn send(&mut self, frame: &[u8], line: LineSettings, deadline: Option<Instant>) -> io::Result<()> {
+        if self.line != Some(line) {
+            self.set_line(line).await?;
             check_deadline(deadline)?;
         }
         let device = &self.device;

@@ -22,6 +22,8 @@ pub struct CharFormat {
 impl CharFormat {
     pub const RTU: Self = Self { data_bits: 8, parity: Parity::Even, stop_bits: 1 };
     pub const ASCII: Self = Self { data_bits: 7, ..Self::RTU };
+    /// 8N1, which every port takes.
+    pub const PLAIN: Self = Self { parity: Parity::None, ..Self::RTU };
 
     fn bits(self) -> u64 {
         u64::from(1 + self.data_bits + u8::from(self.parity != Parity::None) + self.stop_bits)

@@ -138,7 +138,7 @@ impl LineThread {
             let mut fds = [PollFd::new(&self.shared.stop, PollFlags::IN), PollFd::new(&self.fd, PollFlags::IN)];
             let watched = if can_receive { &mut fds[..] } else { &mut fds[..1] };
             match poll(watched, Timespec::try_from(wait).ok().as_ref()) {
-                Ok(0) if due.is_none() => self.clear_exclusive_mode(),
+                Ok(0) if due.is_none() || self.options.master.is_some() => self.clear_exclusive_mode(),
                 Ok(_) | Err(Errno::INTR) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -168,6 +168,9 @@ impl LineThread {
     fn transmit(&mut self) -> io::Result<()> {
         let now = Instant::now();
         let mut bytes = self.shared.wire().transmit(now);
+        if self.options.master.is_some() && !self.is_right_speed() {
+            bytes = self.options.wrong_speed.distort(&bytes);
+        }
         if !bytes.is_empty() {
             self.connection.note_reply(now);
         }

@@ -3,6 +3,7 @@
 pub mod demo;
 mod faults;
 mod line;
+mod master;
 mod network;
 mod pacer;
 mod plant;

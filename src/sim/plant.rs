@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::faults::Faults;
+use super::master::request_for;
 use super::slave::Slave;
 use crate::protocol::{Address, pdu};
 use crate::protocol::{Frame, Framing};
@@ -40,6 +41,11 @@ impl Plant {
     /// Looks at a slave or changes it, also while a line runs. `None` if there is none at this address.
     pub fn with<T>(&self, address: u8, action: impl FnOnce(&mut Slave) -> T) -> Option<T> {
         self.slaves().get_mut(&address).map(|state| action(&mut state.slave))
+    }
+
+    /// What a master asks in one sweep.
+    pub(super) fn polls(&self) -> Vec<Frame> {
+        self.slaves().iter().map(|(address, state)| request_for(*address, &state.slave)).collect()
     }
 
     pub(super) fn receive(

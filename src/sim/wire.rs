@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::master::{PollingMaster, THINKING_TIME, TIMEOUT};
 use super::network::{NetworkFaults, Workload};
 use super::pacer::{Pacer, Transmission};
 use super::plant::Plant;
@@ -26,6 +27,8 @@ pub struct Options {
     /// How many bytes a pseudo-terminal hands over at a time, or fewer at the end of a frame.
     pub batch: usize,
     pub network: NetworkFaults,
+    /// The line has a master of its own, which polls each slave at this interval. Both sides can be overheard.
+    pub master: Option<Duration>,
 }
 
 /// What a master gets when it has set the pseudo-terminal to a speed other than the line's.
@@ -34,6 +37,18 @@ pub enum WrongSpeed {
     Answers,
     Silence,
     Garbage,
+}
+
+impl WrongSpeed {
+    /// What is left of the line's bytes for a reader at the wrong speed.
+    pub(super) fn distort(self, bytes: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Answers => bytes.to_vec(),
+            Self::Silence => Vec::new(),
+            // Sampled at the wrong rate, characters turn into runs of ones and zeros.
+            Self::Garbage => bytes.iter().map(|byte| 0xFF << (byte % 4 + 3)).collect(),
+        }
+    }
 }
 
 impl Options {
@@ -46,6 +61,7 @@ impl Options {
             wrong_speed: WrongSpeed::Answers,
             batch: CHUNK_SIZE,
             network: NetworkFaults::NONE,
+            master: None,
         }
     }
 }
@@ -93,11 +109,13 @@ pub(super) struct Wire {
     /// The transaction id of the last request.
     newest_id: u16,
     workload: Workload,
+    master: Option<PollingMaster>,
 }
 
 impl Wire {
     pub fn new(plant: Plant, options: Options, paced: bool) -> Self {
         Self {
+            master: options.master.map(|interval| PollingMaster::new(plant.polls(), interval, Instant::now())),
             record: Record::default(),
             options,
             paced,
@@ -135,8 +153,7 @@ impl Wire {
         match self.options.wrong_speed {
             WrongSpeed::Silence if !is_right_speed => {}
             WrongSpeed::Garbage if !is_right_speed => {
-                // Sampled at the wrong rate, characters turn into runs of ones and zeros.
-                let garbage = bytes.iter().map(|byte| 0xFF << (byte % 4 + 3)).take(CHUNK_SIZE).collect();
+                let garbage = WrongSpeed::Garbage.distort(&bytes[..bytes.len().min(CHUNK_SIZE)]);
                 self.schedule(end + self.options.line.t35(), garbage, false);
             }
             _ => {
@@ -148,7 +165,8 @@ impl Wire {
 
     /// When [`Wire::transmit`] next has something to do.
     pub fn next_due(&self) -> Option<Instant> {
-        self.pacer.next_due().into_iter().chain(self.frame_deadline()).min()
+        let poll = self.master.as_ref().and_then(PollingMaster::next_due);
+        [self.pacer.next_due(), self.frame_deadline(), poll].into_iter().flatten().min()
     }
 
     /// The bytes that reach the master now.
@@ -156,6 +174,7 @@ impl Wire {
         if self.frame_deadline().is_some_and(|end| end <= now) {
             self.serve(true);
         }
+        self.poll_slave(now);
         let mut out = Vec::new();
         while let Some(mut chunk) = self.pacer.poll_chunk(now) {
             // On a socket, a chunk is a whole reply.
@@ -174,6 +193,27 @@ impl Wire {
             self.echo_bytes_awaited += out.len();
         }
         out
+    }
+
+    /// Puts the request of the line's own master on the wire if one is due, and the reply behind it.
+    fn poll_slave(&mut self, now: Instant) {
+        let Some(request) = self.master.as_mut().and_then(|master| master.poll_request(now)) else { return };
+        let Options { framing, line, .. } = self.options;
+        let raw = framing.encode(0, request.address, &request.pdu);
+        let end = now + line.duration(raw.len());
+        self.schedule(now, raw, false);
+        let silence = self.busy_until.map_or(Duration::MAX, |busy| now.saturating_duration_since(busy));
+        let mut over = end + TIMEOUT;
+        if let Some(answer) = self.plant.receive(framing, &request, silence, end) {
+            let start = end + line.t35() + answer.delay;
+            if start < over {
+                over = start + line.duration(answer.raw.len());
+            }
+            self.schedule(start, answer.raw, false);
+        }
+        if let Some(master) = &mut self.master {
+            master.wait_until(over + line.t35() + THINKING_TIME);
+        }
     }
 
     /// Answers each request that is complete. With `ended`, silence has followed the bytes that the decoder holds.

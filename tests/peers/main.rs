@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod listening;
 mod programs;
 mod serial;
 mod tls;

@@ -61,9 +61,14 @@ impl Cable {
 /// A pymodbus slave on the far end of a cable.
 pub fn serial_slave(framing: &str) -> (Cable, Process) {
     let cable = Cable::new();
-    let slave = Process::spawn(python("slave.py").arg(framing).arg(&cable.far));
-    slave.await_log(&["serving on"]);
+    let slave = slave_on(framing, &cable.far);
     (cable, slave)
+}
+
+pub fn slave_on(framing: &str, port: &Path) -> Process {
+    let slave = Process::spawn(python("slave.py").arg(framing).arg(port));
+    slave.await_log(&["serving on"]);
+    slave
 }
 
 /// A pymodbus Modbus TCP slave, and the line of configuration that leads to it.

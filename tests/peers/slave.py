@@ -22,7 +22,7 @@ def device() -> SimDevice:
 async def serve(framer: FramerType, port: str | None) -> None:
     server: ModbusSerialServer | ModbusTcpServer
     if port:
-        server = ModbusSerialServer(device(), framer=framer, port=port)
+        server = ModbusSerialServer(device(), framer=framer, port=port, ignore_missing_devices=True)
     else:
         server = ModbusTcpServer(device(), framer=framer, address=("127.0.0.1", 0))
     await server.serve_forever(background=True)

@@ -1,7 +1,8 @@
-//! `ports`, `scan`, `read` and `write`, run as a user would against simulated slaves.
+//! `ports`, `scan`, `read`, `write` and `monitor --device`, run as a user would against simulated slaves.
 #![allow(clippy::unwrap_used)]
 
 mod gateway;
+mod monitor;
 mod read;
 mod scan;
 #[path = "../support/mod.rs"]

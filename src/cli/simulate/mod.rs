@@ -8,6 +8,7 @@ mod serve;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -43,6 +44,7 @@ On Modbus TCP only:
 
 Examples:
   modgate simulate --link /tmp/plant               the demo's slaves on a pseudo-terminal
+  modgate simulate --link /tmp/plant --master 1s   with a master, for a listener to overhear
   modgate simulate --listen 127.0.0.1:5020         the same over Modbus TCP
   modgate simulate --listen 127.0.0.1:5020 --max-connections 1 --connect-delay 1s
   modgate simulate --device /dev/ttyUSB0 --baud 9600 --slaves plant.toml
@@ -83,7 +85,11 @@ pub struct Args {
     #[arg(long, value_name = "BYTES", default_value = "8", value_parser = batch)]
     #[arg(conflicts_with_all = ["device", "listen"])]
     batch: usize,
-    /// What a master gets if it sets the pseudo-terminal to another baud rate
+    /// Also play a master that polls each slave at this interval; whoever opens the line overhears both sides
+    #[arg(long, value_name = "INTERVAL", value_parser = interval, conflicts_with = "device")]
+    master: Option<Duration>,
+    /// What a program gets if it sets the pseudo-terminal to another baud rate; with --master the default is garbage
+    #[arg(default_value_if("master", clap::builder::ArgPredicate::IsPresent, "garbage"))]
     #[arg(long, value_name = "silence|garbage|answers", default_value = "silence", value_parser = wrong_baud)]
     #[arg(conflicts_with_all = ["device", "listen"])]
     wrong_baud: WrongSpeed,
@@ -136,13 +142,28 @@ impl Args {
         if framing == Framing::Rtu && format.data_bits != 8 {
             return Err(Failure::usage("RTU needs 8 data bits; give a --format such as 8E1, or --framing ascii"));
         }
+        if framing == Framing::Mbap && self.master.is_some() {
+            return Err(Failure::usage("Modbus TCP cannot be overheard; with --master, add --framing rtu or ascii"));
+        }
         let line = LineSettings { baud: self.baud, format };
         let network = self.network.faults(self.listen.is_some(), framing).map_err(Failure::Usage)?;
-        Ok(Options { framing, line, echo: self.echo, wrong_speed: self.wrong_baud, batch: self.batch, network })
+        Ok(Options {
+            framing,
+            line,
+            echo: self.echo,
+            wrong_speed: self.wrong_baud,
+            batch: self.batch,
+            network,
+            master: self.master,
+        })
     }
 }
 
-fn as_text(server: &SlaveServer, Options { framing, line, .. }: Options, slaves: &BTreeMap<u8, Slave>) -> String {
+fn as_text(
+    server: &SlaveServer,
+    Options { framing, line, master, .. }: Options,
+    slaves: &BTreeMap<u8, Slave>,
+) -> String {
     let (name, keyword) = (Printable(server.name()), framing.keyword());
     let settings = if matches!(server, SlaveServer::Socket { .. }) { String::new() } else { format!(" at {line}") };
     let mut text = format!("Simulating on {name}{settings}, framing {keyword}. Ctrl-C ends it.\n\n");
@@ -152,10 +173,13 @@ fn as_text(server: &SlaveServer, Options { framing, line, .. }: Options, slaves:
         let faults = if faults.is_empty() { "healthy".to_owned() } else { faults.join(" ") };
         text += &format!("  {address:>3}  {:<width$}  {faults}\n", slave.name);
     }
-    if let SlaveServer::Terminal { .. } = server {
-        text += &format!("\nIn another terminal, try:\n\n  modgate scan --device {name}\n");
-    }
-    text
+    let command = match (server, master) {
+        (SlaveServer::Terminal { .. }, None) => format!("scan --device {name}"),
+        (SlaveServer::Terminal { .. }, Some(_)) => format!("monitor --device {name}"),
+        (SlaveServer::Socket { .. }, Some(_)) => format!("monitor --device-server {name} --framing {keyword}"),
+        _ => return text,
+    };
+    text + &format!("\nIn another terminal, try:\n\n  modgate {command}\n")
 }
 
 /// What `--json` prints. A port or a pseudo-terminal has `baud`, `device` and `format`, and a socket has `listen`.
@@ -199,6 +223,10 @@ fn as_json(
         listen: (!is_serial).then(|| server.name()),
         slaves: slaves.collect(),
     })
+}
+
+fn interval(text: &str) -> Parsed<Duration> {
+    parse::duration(parse::MILLISECOND..=parse::HOUR)(text)
 }
 
 fn batch(text: &str) -> Parsed<usize> {

@@ -37,6 +37,13 @@ pub struct ConnectionFlags {
     /// Whether the adapter hears itself [default: auto]
     #[arg(long, value_name = "auto|true|false", value_parser = parse::echo)]
     echo: Option<Echo>,
+    #[command(flatten)]
+    direction: DirectionFlags,
+}
+
+// The command must have an argument `connect`. A doc comment here would replace its help.
+#[derive(Debug, clap::Args)]
+pub struct DirectionFlags {
     /// Who switches the RS-485 driver: auto, kernel, rts, or a GPIO line such as gpiochip0:17 [default: auto]
     #[arg(long, value_name = "SWITCH", value_parser = parse::switch, conflicts_with = "connect")]
     direction: Option<Switch>,
@@ -51,11 +58,8 @@ pub struct ConnectionFlags {
     direction_delay_after: Option<Setting<Duration>>,
 }
 
-impl ConnectionFlags {
-    pub fn endpoint(&self) -> Result<Endpoint, Failure> {
-        if let Some((host, port)) = self.connect.clone() {
-            return Ok(Endpoint::Tcp { host, port, tls: None });
-        }
+impl DirectionFlags {
+    pub fn direction(&self) -> Result<Direction, Failure> {
         let direction = Direction {
             switch: self.direction.clone().unwrap_or_default(),
             inverted: self.direction_polarity.unwrap_or_default(),
@@ -65,6 +69,16 @@ impl ConnectionFlags {
         if let Some(key) = direction.misplaced_board_keys().next() {
             return Err(Failure::Usage(format!("--{} board needs --direction kernel", key.replace('_', "-"))));
         }
+        Ok(direction)
+    }
+}
+
+impl ConnectionFlags {
+    pub fn endpoint(&self) -> Result<Endpoint, Failure> {
+        if let Some((host, port)) = self.connect.clone() {
+            return Ok(Endpoint::Tcp { host, port, tls: None });
+        }
+        let direction = self.direction.direction()?;
         let device = self.device.clone().unwrap_or_default();
         Ok(Endpoint::Serial(Port::new(device, direction, self.framing.unwrap_or(Framing::Rtu))))
     }

@@ -66,7 +66,7 @@ impl LineRequester {
         };
         line.reopen().await?;
         if let Some(link) = &line.link {
-            warn_of(&link.port_facts());
+            warn_of_port(&link.port_facts());
         }
         Ok(line)
     }
@@ -233,7 +233,7 @@ impl LineRequester {
 }
 
 /// The command goes on: the other program may be idle.
-fn warn_of(port: &PortFacts) {
+pub fn warn_of_port(port: &PortFacts) {
     if let Some(warning) = &port.warning {
         eprintln!("modgate: warning: {warning}.");
     }

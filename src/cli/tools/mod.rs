@@ -14,10 +14,12 @@ mod value;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use answer::Answer;
-pub use connection::ConnectionFlags;
+pub use connection::{ConnectionFlags, DirectionFlags};
 pub use data_address::{DataAddress, DataAddressFlags, DataTable};
+pub use driver::step as step_bus;
 pub use error::RequestError;
 pub use inventory::{PortInfo, inventory};
+pub use line::warn_of_port;
 pub use requester::Requester;
 pub use value::{Encoding, Value, ValueType, pack_bits};
 

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 
 pub use self::line::{Item, Line};
-pub(super) use self::tap::Tap;
+pub use self::tap::Tap;
 use super::lock;
 use crate::engine::{Client, Finished, Heard, Outcome, Source};
 use crate::protocol::{Address, Unit};

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::{Entry, Traffic, What};
+use super::{Entry, Reader, Traffic, What};
 use crate::engine::{AttemptEnd, AttemptEnded, Event, Heard, Purpose, Sent};
 use crate::protocol::Frame;
 
@@ -17,6 +17,13 @@ pub struct Tap {
 impl Tap {
     pub(in crate::observe) fn new(bus: Arc<str>, traffic: Traffic) -> Self {
         Self { bus, traffic }
+    }
+
+    /// For a command that drives one bus by itself.
+    pub fn with_own_feed(bus: &str) -> (Self, Reader) {
+        let traffic = Traffic::default();
+        let reader = traffic.follow();
+        (Self::new(bus.into(), traffic), reader)
     }
 
     pub fn record(&self, now: Instant, event: &Event) {
