@@ -8,9 +8,9 @@ use crate::observe::event_log::NoRoute;
 use crate::observe::state::{ListenerState, Unrouted};
 use crate::observe::text::Count;
 
-pub const SATURATED: f64 = 0.9;
+const SATURATED: f64 = 0.9;
 /// A shorter burst is no saturation.
-pub const SUSTAINED: Duration = Duration::from_secs(10);
+const SUSTAINED: Duration = Duration::from_secs(10);
 const UNROUTED_TO_JUDGE: u64 = 3;
 /// For one listener. A client that sweeps all units would otherwise bury every other finding.
 const UNROUTED_SHOWN: usize = 10;

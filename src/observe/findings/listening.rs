@@ -1,6 +1,5 @@
-//! The findings of a `listen_only` bus. Another master is no fault there, and nor is a request that gets 0A.
+//! The findings of a `listen_only` bus. Another master is no fault there, and nor is one that fills the line.
 
-use super::clients::{SATURATED, SUSTAINED};
 use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence};
 use super::{Finding, line, port, slaves};
 
@@ -12,7 +11,6 @@ pub fn of_bus(bus: &Evidence) -> Vec<Finding> {
     if findings.is_empty() {
         findings.extend(slaves::crc_errors(bus));
         findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(bus, slave)));
-        findings.extend(saturated(bus));
         findings.extend(not_overheard(bus));
     }
     port::account_for_other_users(bus, &mut findings);
@@ -44,16 +42,6 @@ fn no_requests(bus: &Evidence) -> Option<Finding> {
     let advice = "Check that the line's master is polling, and that the port is wired to the pair on which it sends. \
                   If the line has no other master, remove listen_only.";
     Some(bus.finding("no_master", "no master is heard", evidence, advice.into()))
-}
-
-fn saturated(bus: &Evidence) -> Option<Finding> {
-    let (load, span) = (bus.state.load(bus.now), bus.state.line.latest(bus.now).span);
-    (load >= SATURATED && span >= SUSTAINED).then(|| {
-        let evidence = format!("Its master took the line for {:.0}% of the last {} s.", load * 100.0, span.as_secs());
-        let advice = "That is no fault if the master polls without a pause by design. Otherwise have it poll less \
-                      often, or read more registers in each request. Timeouts take the line too.";
-        bus.finding("saturated", "the line is saturated", evidence, advice.into())
-    })
 }
 
 /// A few reads miss on any line, after the start and after each write. One in five is a mistake in the set-up.

@@ -84,19 +84,16 @@ impl<'a> Oracle<'a> {
     /// The promise that no reply on the line keeps, if there is one.
     fn check_values(&self, now: Duration, asked: &Frame, answer: &[u8]) -> Result<(), Promise> {
         let mut sources: Vec<&Snapshot> = self.traffic.snapshots.iter().collect();
-        let tests: [(Promise, &dyn Fn(&Snapshot) -> bool); 4] = [
-            (Promise::RightValue, &|source| source.heard <= now && cut(source, asked).is_some_and(|cut| cut == answer)),
-            (Promise::Fresh, &|source| now <= source.heard + self.plant.cache),
-            (Promise::AfterWrite, &|source| !self.writes_after(source).any(|write| write.heard <= now)),
-            (Promise::Volatile, &|source| !is_volatile(source)),
-        ];
-        for (promise, holds) in tests {
+        let mut require = |promise, holds: &dyn Fn(&Snapshot) -> bool| {
             sources.retain(|source| holds(source));
-            if sources.is_empty() {
-                return Err(promise);
-            }
-        }
-        Ok(())
+            if sources.is_empty() { Err(promise) } else { Ok(()) }
+        };
+        require(Promise::RightValue, &|source| {
+            source.heard <= now && cut(source, asked).is_some_and(|cut| cut == answer)
+        })?;
+        require(Promise::Fresh, &|source| now <= source.heard + self.plant.cache)?;
+        require(Promise::AfterWrite, &|source| !self.writes_after(source).any(|write| write.heard <= now))?;
+        require(Promise::Volatile, &|source| !is_volatile(source))
     }
 
     fn must_answer(&self, now: Duration, asked: &Frame) -> bool {
@@ -119,9 +116,9 @@ impl<'a> Oracle<'a> {
         if !self.open.is_empty() {
             return Err(Promise::Complete.broken(format!("never answered: {:?}", self.open)));
         }
-        // The master may well fill the line, and the clients ask for much that it does not read.
-        let faults = findings.iter().filter(|finding| !["saturated", "not_overheard"].contains(&&*finding.kind));
-        if let Some(finding) = faults.into_iter().next().filter(|_| self.plant.faults == Faults::None) {
+        // The clients ask for much that the master does not read.
+        let fault = findings.iter().find(|finding| finding.kind != "not_overheard");
+        if let Some(finding) = fault.filter(|_| self.plant.faults == Faults::None) {
             return Err(Promise::Complete.broken(finding.to_string()));
         }
         for address in (1..=SLAVES).filter(|_| self.plant.faults != Faults::Any) {

@@ -2,6 +2,7 @@
 //! one's attempts as a serial master reports its own.
 
 mod awaited;
+mod item;
 mod pairing;
 mod receiver;
 mod rtu;
@@ -13,7 +14,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use self::awaited::Awaited;
-use self::receiver::{Item, Receiver};
+use self::item::Item;
+use self::receiver::Receiver;
 use super::missing::MissingReplies;
 use super::report::Report;
 use super::{Master, Outstanding, Transmit, Wire};

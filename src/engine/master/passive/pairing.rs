@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::PassiveMaster;
 use super::awaited::{Asked, Open};
-use super::receiver::{Reading, Readings, Timed};
+use super::item::{Reading, Readings};
+use super::receiver::Timed;
 use super::rtu::is_likely_request;
 use crate::engine::Purpose;
 use crate::engine::event::{AttemptEnd, AttemptEnded, Event, Heard, Sent};

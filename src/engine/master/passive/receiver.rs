@@ -5,41 +5,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::awaited::Awaited;
+use super::item::{Item, Reading, readings_of};
 use super::rtu::Cutter;
 use crate::engine::settings::{BusSettings, CharTimeout};
-use crate::protocol::size::{self, Size};
-use crate::protocol::{Address, Context, Decoded, Frame, FrameDecoder, Framing, LineSettings, pdu};
-
-/// What the bytes that are held begin with. They stay until [`Receiver::take`].
-#[derive(Debug)]
-pub(super) enum Item {
-    Frame(Readings),
-    /// This many bytes are in no intact frame.
-    Unreadable(usize),
-    /// More bytes, or silence, will tell. It may be clear already that they can be a write to this address.
-    Pending {
-        may_write: Option<Address>,
-    },
-}
-
-/// Nothing in a frame says who sent it.
-#[derive(Debug)]
-pub(super) enum Readings {
-    Request(Reading),
-    Reply(Reading),
-    /// In RTU the two can differ in length, since an intact frame with 00 behind it has the right CRC too.
-    Either {
-        request: Reading,
-        reply: Reading,
-    },
-}
-
-#[derive(Clone, Debug)]
-pub(super) struct Reading {
-    pub frame: Frame,
-    /// On the wire.
-    pub length: usize,
-}
+use crate::protocol::{Address, Context, Decoded, FrameDecoder, Framing, LineSettings};
 
 /// Bytes, and when they were on the wire as far as can be told.
 #[derive(Debug)]
@@ -81,7 +50,7 @@ impl Receiver {
         self.last_read = now;
     }
 
-    /// With `ended`, no more will come of what is held.
+    /// Its bytes stay until [`Receiver::take`]. With `ended`, no more will come of what is held.
     pub fn next(&mut self, settings: &BusSettings, awaited: &Awaited, ended: bool) -> Item {
         self.lacking = 0;
         if self.bytes.is_empty() {
@@ -128,18 +97,5 @@ impl Receiver {
             Some(Decoded::Frame { frame, raw, .. }) => Item::Frame(readings_of(Reading { frame, length: raw.len() })),
             Some(other) => Item::Unreadable(other.raw().len()),
         }
-    }
-}
-
-/// For a frame whose end is certain.
-pub(super) fn readings_of(reading: Reading) -> Readings {
-    let Frame { address, pdu, .. } = &reading.frame;
-    let fits = |rule: fn(&[u8]) -> Size| rule(pdu) == Size::Exact(pdu.len());
-    match (fits(size::of_request), fits(size::of_reply)) {
-        _ if pdu[0] & pdu::EXCEPTION_FLAG != 0 => Readings::Reply(reading),
-        _ if Address(*address) == Address::BROADCAST => Readings::Request(reading),
-        (true, false) => Readings::Request(reading),
-        (false, true) => Readings::Reply(reading),
-        _ => Readings::Either { request: reading.clone(), reply: reading },
     }
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::awaited::Awaited;
-use super::receiver::{Item, Reading, Readings, readings_of};
+use super::item::{Item, Reading, Readings, readings_of};
 use crate::engine::settings::BusSettings;
 use crate::protocol::checksum::{crc16, running_crc16};
 use crate::protocol::function::code::*;
