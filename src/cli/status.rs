@@ -8,10 +8,12 @@ use super::monitor::{describe, milliseconds};
 use super::output::{columns, print};
 use crate::config::text::Printable;
 use crate::observe::Status;
-use crate::observe::status::{BusStatus, ClientStatus};
+use crate::observe::status::{BlockStatus, BusStatus, ClientStatus, MergingStatus, RefreshStatus, SlaveStatus};
 use crate::observe::text::Count;
 
 const CLIENTS_SHOWN: usize = 20;
+/// For each slave.
+const BLOCKS_SHOWN: usize = 24;
 const TRAFFIC_SHOWN: usize = 8;
 const WIDTH: usize = 100;
 
@@ -68,7 +70,38 @@ fn bus(bus: &BusStatus) -> Vec<String> {
     });
     let head = ["slave", "name", "health", "attempts", "timeouts", "crc", "late", "exceptions", "mean", "slowest"];
     lines.extend(table(&head, rows.collect()));
+    lines.extend(bus.slaves.iter().flat_map(read_ahead));
     lines
+}
+
+/// What `refresh` and `merge_reads` have done for one slave.
+fn read_ahead(SlaveStatus { address, merging, refresh, .. }: &SlaveStatus) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some(RefreshStatus { refreshes, failed, bus_seconds }) = refresh {
+        let reads = Count(*refreshes, "read");
+        lines.push(format!("  slave {address}, refresh: {reads}, {failed} failed, {bus_seconds:.1} s of wire time"));
+    }
+    if let Some(MergingStatus { merged_reads, saved_seconds, total_saved_seconds, blocks }) = merging {
+        lines.push(format!(
+            "  slave {address}, merging: {} cut from blocks, {saved_seconds:.1} s of wire time saved, \
+             {total_saved_seconds:.1} s since the start",
+            Count(*merged_reads, "read")
+        ));
+        let rows = table(&["block", "outcome", "last sent"], blocks.iter().take(BLOCKS_SHOWN).map(block).collect());
+        lines.extend(rows.iter().map(|row| format!("  {row}")));
+        let more = blocks.len().saturating_sub(BLOCKS_SHOWN);
+        lines.extend((more > 0).then(|| format!("    and {more} more, which --json lists")));
+    }
+    lines
+}
+
+fn block(block: &BlockStatus) -> Vec<String> {
+    let outcome = match (block.reads, block.exception) {
+        (Some(reads), _) => format!("serves {}", Count(reads as u64, "read")),
+        (None, Some(code)) => format!("refused with exception {code:02X}"),
+        (None, None) => "no usable reply".into(),
+    };
+    vec![block.text.clone(), outcome, format!("{} s ago", block.age_seconds)]
 }
 
 fn clients(status: &Status) -> Vec<String> {

@@ -17,7 +17,8 @@ pub enum Event {
     AttemptEnded(AttemptEnded),
     /// Every other received byte is in exactly one of these. `frame` is there if the bytes are an intact frame.
     Heard { what: Heard, frame: Option<Frame>, raw: Bytes },
-    /// The line was taken for this long, silences and timeouts included. `None`: by somebody else's bytes.
+    /// The line was taken for this long, silences and timeouts included. `None`: by somebody else's bytes. That of
+    /// an attempt follows its end, before any other attempt ends.
     Busy { client: Option<Arc<Client>>, duration: Duration },
     /// A slave went offline or came back.
     Health { address: Address, online: bool },
@@ -51,6 +52,8 @@ pub struct Sent {
     pub is_broadcast: bool,
     pub is_retry: bool,
     pub purpose: Purpose,
+    /// It is a merged read, for a client or as a refresh.
+    pub is_block: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -65,6 +68,8 @@ pub struct AttemptEnded {
     /// Bytes heard meanwhile that were in no frame.
     pub noise: usize,
     pub purpose: Purpose,
+    /// It is a merged read, for a client or as a refresh.
+    pub is_block: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -81,12 +81,14 @@ pub(super) struct WireRequest {
     /// Its first byte is not to go out later. `None` for a probe or a refresh, which change nothing.
     pub send_by: Option<Instant>,
     pub purpose: Purpose,
+    /// It is a merged read, for a client or as a refresh.
+    pub is_block: bool,
 }
 
 impl WireRequest {
     /// Its first attempt, with no deadline.
     pub fn new(id: WireRequestId, client: Arc<Client>, address: Address, pdu: Bytes, purpose: Purpose) -> Self {
-        Self { id, client, address, pdu, is_retry: false, send_by: None, purpose }
+        Self { id, client, address, pdu, is_retry: false, send_by: None, purpose, is_block: false }
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
-use super::state::{BusState, ListenerChange, ListenerTable, RefusedLine};
+use super::state::{BlockTable, BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
 use crate::engine::{BusSettings, Event, Finished};
@@ -91,6 +91,10 @@ impl BusObserver {
         state.forget_port();
     }
 
+    pub(super) fn set_blocks(&self, blocks: BlockTable) {
+        lock(&self.0).state.set_blocks(blocks);
+    }
+
     /// The bus waits meanwhile, so `copy` should do no more than copy what it needs.
     pub(super) fn read<T>(&self, copy: impl FnOnce(&BusState) -> T) -> T {
         copy(&lock(&self.0).state)
@@ -112,7 +116,7 @@ impl Recorder {
         self.state.record(now, event);
         let state = &self.state;
         self.tap.record(now, event);
-        event_log::event(&state.name, &state.settings, event);
+        event_log::event(state, event);
         if let Event::Finished(finished) = event {
             self.audit(finished);
         }

@@ -5,9 +5,13 @@ use std::fmt;
 use tracing::{Level, debug};
 
 use super::log::{bus_span, listener_span, repeated_in};
+use super::state::BusState;
 use super::text::{Millis, SlaveName};
+use super::traffic::describe;
 use crate::config::Listener;
-use crate::engine::{AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Outcome, Purpose};
+use crate::engine::{
+    AttemptEnd, AttemptEnded, Broadcast, BusSettings, Event, Finished, Heard, Merging, Outcome, Purpose, Sent,
+};
 use crate::protocol::{Address, Framing, Hex, Unit, pdu};
 
 /// Logs a bus's warning once for each key, and sums up its repeats.
@@ -25,25 +29,34 @@ macro_rules! listener_fault {
 }
 
 // `debug!` evaluates its `parent` only at that level, so at the default one no request makes a span.
-pub fn event(bus: &str, settings: &BusSettings, event: &Event) {
+pub fn event(state: &BusState, event: &Event) {
+    let (bus, settings) = (&*state.name, &*state.settings);
     let logger = EventLogger { bus, settings };
     match event {
         Event::Sent(sent) if settings.listen_only => debug!(parent: &bus_span(bus), "overheard {}", Hex(&sent.raw)),
-        Event::Sent(sent) => {
-            debug!(parent: &bus_span(bus), "sent {} for {}{}",
-                Hex(&sent.raw),
-                sent.client,
-                if sent.is_retry { " again" } else if sent.purpose == Purpose::EchoProbe { " as an echo probe" } else { "" }
-            );
-        }
+        Event::Sent(sent) => debug!(parent: &bus_span(bus), "sent {} {}", Hex(&sent.raw), reason(sent)),
         Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
+        Event::Heard { what, raw, .. } if state.refuses_block(*what) => {
+            debug!(parent: &bus_span(bus), "received {} (which does not fit the block)", Hex(raw));
+        }
         Event::Heard { what, raw, .. } => logger.heard(*what, raw),
         Event::Health { address, online } => logger.health(*address, *online),
         Event::EchoLearned(echoes) => {
             debug!(parent: &bus_span(bus), "the adapter {} what it sends", if *echoes { "hears" } else { "does not hear" });
         }
         Event::Finished(finished) => logger.finished(finished),
-        Event::Busy { .. } | Event::Merging { .. } => {}
+        Event::Merging { address, what } => logger.merging(*address, *what),
+        Event::Busy { .. } => {}
+    }
+}
+
+fn reason(Sent { client, purpose, is_retry, .. }: &Sent) -> String {
+    match purpose {
+        Purpose::Refresh => "as a refresh".into(),
+        _ if *is_retry => format!("for {client} again"),
+        Purpose::Request => format!("for {client}"),
+        Purpose::EchoProbe => format!("for {client} as an echo probe"),
+        Purpose::Block => format!("for {client} as a block"),
     }
 }
 
@@ -84,8 +97,8 @@ impl EventLogger<'_> {
     fn attempt_ended(&self, attempt: &AttemptEnded) {
         let (bus, address) = (self.bus, attempt.address);
         match attempt.end {
-            // Many slaves ignore what they do not support. If this one is absent, the write will show it.
-            AttemptEnd::Timeout if attempt.purpose == Purpose::EchoProbe => {}
+            // Many slaves ignore what they do not support. If this one is absent, the client's request will show it.
+            AttemptEnd::Timeout if attempt.is_block || attempt.purpose == Purpose::EchoProbe => {}
             AttemptEnd::Timeout => bus_fault!(
                 bus,
                 address,
@@ -182,6 +195,17 @@ impl EventLogger<'_> {
             ),
             Heard::Noise | Heard::Reply { .. } | Heard::Echo | Heard::Damaged { .. } => {}
         }
+    }
+
+    fn merging(&self, address: Address, what: Merging) {
+        let Merging::Failed { block, exception, .. } = what else { return };
+        let (bus, slave, block) = (self.bus, self.slave(address), describe::range(block));
+        let failure = match exception {
+            Some(code) => format!("refused the merged read of {block} with exception {code:02X}"),
+            None => format!("gave no usable reply to the merged read of {block}"),
+        };
+        let message = format_args!("{slave} {failure}; no client sees that, and its halves are tried next");
+        repeated_in(|| bus_span(bus), Level::INFO, (bus, address), message);
     }
 
     fn health(&self, address: Address, online: bool) {

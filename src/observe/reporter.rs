@@ -7,6 +7,7 @@ use std::time::Instant;
 use tracing::{Level, Span, info};
 
 use super::log::{self, bus_span, listener_span};
+use super::state::BlockTable;
 use super::{BusObserver, ListenerObserver, Observer};
 use crate::config::Listener;
 use crate::engine::{Event, LinkKind, RefusalReason};
@@ -25,6 +26,8 @@ struct NamedBus {
     observer: BusObserver,
     /// The name may be another bus's by now, so only its requests still count.
     is_retired: bool,
+    /// Its blocks at the last reload, to go with it to another name.
+    blocks: BlockTable,
 }
 
 impl Reporter {
@@ -42,7 +45,12 @@ impl Reporter {
 
     pub fn record(&mut self, now: Instant, report: Report<'_>) {
         match report {
-            Report::Configured(config) => self.observer.configure(config),
+            Report::Configured(config) => {
+                for bus in self.buses.values_mut().filter(|bus| !bus.is_retired) {
+                    bus.blocks = bus.observer.read(|state| state.blocks.clone());
+                }
+                self.observer.configure(config);
+            }
             Report::Bus(id, report) => self.record_bus(now, id, report),
             Report::Listener(id, config, report) => self.record_listener(now, id, config, report),
         }
@@ -66,13 +74,19 @@ impl Reporter {
 
     fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
         if let BusReport::Named(name) = report {
-            self.buses.insert(id, NamedBus { name: name.into(), observer: self.observer.bus(name), is_retired: false });
+            let observer = self.observer.bus(name);
+            observer.set_blocks(self.buses.remove(&id).map(|old| old.blocks).unwrap_or_default());
+            let blocks = BlockTable::default();
+            self.buses.insert(id, NamedBus { name: name.into(), observer, is_retired: false, blocks });
         }
-        let Some(NamedBus { name, observer, is_retired }) = self.buses.get_mut(&id) else { return };
+        let Some(NamedBus { name, observer, is_retired, .. }) = self.buses.get_mut(&id) else { return };
         match report {
             BusReport::Named(_) => {}
             BusReport::Retired => *is_retired = true,
-            BusReport::Event(Event::Health { .. }) | BusReport::QueueDepth(_) | BusReport::Link(_) if *is_retired => {}
+            BusReport::Event(Event::Health { .. } | Event::Merging { .. })
+            | BusReport::QueueDepth(_)
+            | BusReport::Link(_)
+                if *is_retired => {}
             BusReport::Event(event) => observer.record(now, event),
             BusReport::QueueDepth(depth) => observer.queue_depth(depth),
             BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),

@@ -63,6 +63,15 @@ fn status_shows_slaves_clients_traffic_and_findings() {
 }
 
 #[test]
+fn status_shows_blocks_and_refreshes() {
+    let server = crate::scheduling::merging_and_refreshing().serve();
+    let text = run(&mut command("status", &server, &[])).with_status(0).stdout;
+    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    assert_mentions(&words, &["slave 1, merging: ", "s of wire time saved", "slave 2, refresh: ", "0 failed"]);
+    assert_mentions(&words, &["holding registers 0-3 serves 4 reads", "registers 0-7 refused with exception 02"]);
+}
+
+#[test]
 fn a_wrong_address_is_an_error_that_says_what_to_check() {
     let fails = |address: &str, code, words: &[&str]| {
         for name in ["status", "monitor"] {

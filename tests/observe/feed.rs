@@ -8,7 +8,7 @@ use crate::plant::{MS, Plant, SECOND, client, config, frame, read};
 use crate::support::{assert_mentions, pdu};
 
 /// How many were lost, and the others.
-fn drain(reader: &mut Reader) -> (u64, Vec<Line>) {
+pub fn drain(reader: &mut Reader) -> (u64, Vec<Line>) {
     let (mut lost, mut lines) = (0, Vec::new());
     for item in std::iter::repeat_with(|| reader.read()).take_while(|items| !items.is_empty()).flatten() {
         match item {

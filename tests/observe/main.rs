@@ -12,6 +12,7 @@ mod metrics;
 mod page;
 mod plant;
 mod port;
+mod scheduling;
 mod status;
 #[path = "../support/mod.rs"]
 mod support;

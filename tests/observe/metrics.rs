@@ -19,7 +19,11 @@ fn assert_values(metrics: &Metrics, wanted: &[(&str, u32)]) {
 
 /// Something of everything has happened to it.
 fn eventful_plant() -> Plant {
-    let mut plant = Plant::new("", "units = '1-9'\n[bus.line1.slave.1]\nname = 'a \"quoted\\ name'\ncache = '1s'");
+    let mut plant = Plant::new(
+        "priority = 1",
+        "units = '1-9'\n[bus.line1.slave.1]\nname = 'a \"quoted\\ name'\ncache = '1s'\n\
+         [bus.line1.slave.9]\ncache = '2s'\nmerge_reads = true\nrefresh = '1s'",
+    );
     plant.slaves(|heard| match heard.address {
         2 => heard.answer_with(&pdu::exception(&heard.pdu, 2)),
         3 => heard.answer_damaged(),

@@ -60,6 +60,19 @@ fn it_shows_the_status_with_markup_in_a_name_as_text() {
 }
 
 #[test]
+fn it_shows_blocks_and_refreshes() {
+    if !tools::present(&["chromium"]) {
+        return;
+    }
+    let server = crate::scheduling::merging_and_refreshing().serve();
+    let (document, console) = browse(server.address());
+    assert_mentions(&document, &["Slave 1, merging: ", "s of wire time saved", "Slave 2, refresh: ", "0 failed"]);
+    assert_mentions(&document, &[">holding registers 0-3<", ">serves 4 reads<", ">refused with exception 02<"]);
+    assert!(!document.contains("undefined"), "{document}");
+    assert_eq!(console, [""; 0]);
+}
+
+#[test]
 fn it_updates_itself_and_says_when_it_has_lost_the_daemon() {
     if !tools::present(&["chromium"]) {
         return;

@@ -132,7 +132,8 @@ impl Plant {
 
     /// Hands in a request, and lets no time pass.
     pub fn send(&mut self, client: &Arc<Client>, unit: u8, pdu: &[u8]) {
-        let (listener, now) = (&self.config.listeners[0], self.now);
+        let (listeners, now) = (&self.config.listeners, self.now);
+        let listener = listeners.iter().find(|listener| *listener.name == *client.listener).unwrap_or(&listeners[0]);
         self.sequence += 1;
         let unit = Unit(unit);
         let request = |address| Request {
@@ -142,7 +143,7 @@ impl Plant {
             address,
             pdu: pdu.to_vec().into(),
             weight: 1,
-            priority: 0,
+            priority: listener.priority,
             arrived: now,
             deadline: now + listener.deadline,
             answer_by: None,

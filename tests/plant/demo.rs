@@ -21,7 +21,7 @@ fn ask(client: &mut Client, request: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_metric_moves() {
-    let gateway = Gateway::spawn(&mut demo());
+    let mut gateway = Gateway::spawn(&mut demo());
     let moving = [
         "requests_total result=ok",
         "requests_total result=exception",
@@ -42,6 +42,9 @@ fn every_metric_moves() {
         "broadcasts_total",
         "shared_reads_total",
         "cache_hits_total",
+        "blocks_total result=ok",
+        "merged_reads_total slave=5",
+        "priority_wait_seconds_sum",
         "connections",
         "connections_refused_total",
         "connections_closed_total",
@@ -52,6 +55,13 @@ fn every_metric_moves() {
         if still.is_empty() { Ok(()) } else { Err(format!("these have not moved: {still:?}")) }
     });
     gateway.await_metric("slave_up slave=4", 0);
+    eventually(|| {
+        let metrics = gateway.metrics();
+        let has_gained = metrics.get("merge_saved_seconds_total") > metrics.get("merge_spent_seconds_total");
+        if has_gained { Ok(()) } else { Err("merging has saved nothing".into()) }
+    });
+    gateway.signal(Signal::TERM);
+    assert_mentions(&gateway.wait().with_status(0).stdout, &["one at a time", "s of wire time"]);
 }
 
 #[test]

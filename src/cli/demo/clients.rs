@@ -21,14 +21,19 @@ struct Poller {
     millis: u64,
     request: fn(turn: u16) -> Request<'static>,
     stays_connected: bool,
+    /// How many requests it makes in a row each time.
+    sweep: u16,
 }
 
 const fn poller(unit: u8, millis: u64, request: fn(u16) -> Request<'static>) -> Poller {
-    Poller { unit, millis, request, stays_connected: true }
+    Poller { unit, millis, request, stays_connected: true, sweep: 1 }
 }
 
+/// So many of the tank's registers are read one at a time, as Home Assistant would.
+pub const SWEEP: u16 = 12;
+
 const PANEL: Poller = poller(HEALTHY, 500, |_| Request::ReadHoldingRegisters(0, 10));
-const POLLERS: [Poller; 10] = [
+const POLLERS: [Poller; 11] = [
     // While the first panel's read is on the wire, the other two wait together and share one.
     PANEL,
     PANEL,
@@ -38,6 +43,7 @@ const POLLERS: [Poller; 10] = [
     poller(DEAD, 700, |_| Request::ReadInputRegisters(0, 2)),
     poller(TANK, 290, |_| Request::ReadInputRegisters(0, 2)),
     poller(TANK, 3100, |_| Request::ReadHoldingRegisters(SIZE, 1)),
+    Poller { sweep: SWEEP, ..poller(TANK, 2000, |turn| Request::ReadHoldingRegisters(turn % SWEEP, 1)) },
     poller(Unit::BROADCAST.0, 4300, |turn| Request::WriteSingleRegister(CLOCK, turn)),
     Poller { stays_connected: false, ..poller(DAMAGING, 1900, |turn| Request::WriteSingleCoil(0, turn % 2 == 0)) },
 ];
@@ -84,7 +90,9 @@ impl Poller {
         let mut ticks = every(Duration::from_millis(self.millis));
         let mut kept: Option<Context> = None;
         for turn in (0..=u16::MAX).cycle() {
-            ticks.tick().await;
+            if turn % self.sweep == 0 {
+                ticks.tick().await;
+            }
             let began = Instant::now();
             let exchange = async {
                 let mut connection = match kept.take() {

@@ -84,7 +84,7 @@ async fn show(daemon: &Daemon, end: impl Future<Output = ()>) -> Result<(), Fail
     tracing::info!("the demo is ready");
     let clients = Clients::start(address("scada")?);
     print(&summary::welcome(address("plant")?, daemon.http_address()))?;
-    let screen = summary::Screen::new();
+    let screen = summary::Screen::new(daemon.observer().clone());
     tokio::select! {
         () = end => {}
         () = screen.follow(&clients) => {}
@@ -109,7 +109,7 @@ fn configuration(args: &Args, device: &Path, level: &str) -> String {
         let keys = match address {
             demo::SLOW | demo::DEAD => "timeout = '100ms'\nretries = 0",
             demo::DAMAGING => "timeout = '100ms'",
-            demo::TANK => "cache = '1s'",
+            demo::TANK => "cache = '1s'\nmerge_reads = true",
             _ => "",
         };
         format!("[bus.line1.slave.{address}]\nname = {:?}\n{keys}\n", slave.name)
@@ -124,7 +124,7 @@ fn configuration(args: &Args, device: &Path, level: &str) -> String {
 
         [listener.plant]
         bind = "{listen}"
-        weight = 10
+        priority = 1
         {allow}
 
         [listener.scada]

@@ -7,8 +7,10 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use super::clients::Clients;
+use super::clients::{Clients, SWEEP};
 use crate::cli::output::print;
+use crate::observe::Observer;
+use crate::observe::text::Count;
 use crate::sim::{Faults, demo};
 
 pub fn welcome(listener: SocketAddr, http: Option<SocketAddr>) -> String {
@@ -34,6 +36,7 @@ pub fn welcome(listener: SocketAddr, http: Option<SocketAddr>) -> String {
 pub struct Screen {
     bar: ProgressBar,
     slaves: Vec<SlaveRow>,
+    observer: Observer,
 }
 
 struct SlaveRow {
@@ -43,7 +46,7 @@ struct SlaveRow {
 }
 
 impl Screen {
-    pub fn new() -> Self {
+    pub fn new(observer: Observer) -> Self {
         let style = ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_spinner());
         let slaves = demo::slaves().into_iter().map(|(unit, slave)| SlaveRow {
             unit,
@@ -51,7 +54,7 @@ impl Screen {
             name: slave.name,
         });
         let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stdout()).with_style(style);
-        Self { bar, slaves: slaves.collect() }
+        Self { bar, slaves: slaves.collect(), observer }
     }
 
     /// Never returns.
@@ -69,7 +72,9 @@ impl Screen {
     /// Writes on another thread, since a reader that has stopped would otherwise stop the gateway.
     async fn show(&self, clients: &Clients, draw: fn(&ProgressBar, String)) {
         let (bar, table) = (self.bar.clone(), self.table(clients));
+        let observer = self.observer.clone();
         let output = move || {
+            let table = table + &merging(&observer);
             if bar.is_hidden() {
                 // The demo runs on without its summary.
                 let _ = print(&(table + "\n"));
@@ -95,6 +100,23 @@ impl Screen {
         }
         table
     }
+}
+
+fn merging(observer: &Observer) -> String {
+    let mut slaves = observer.status().buses.into_iter().flat_map(|bus| bus.slaves);
+    let merging = slaves.find(|slave| slave.address == demo::TANK).and_then(|tank| tank.merging);
+    let effect = match merging.filter(|merging| merging.total_saved_seconds > 0.0) {
+        Some(merging) => format!(
+            "It now fetches them in {}, which has saved {:.1} s of wire time.",
+            Count(merging.blocks.iter().filter(|block| block.reads.is_some()).count() as u64, "read"),
+            merging.total_saved_seconds
+        ),
+        None => "It is still learning them.".into(),
+    };
+    format!(
+        "\nA client asks unit {} for {SWEEP} values, one at a time, and the gateway has merge_reads set.\n{effect}\n",
+        demo::TANK
+    )
 }
 
 fn condition(faults: &Faults) -> &'static str {

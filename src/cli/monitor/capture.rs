@@ -72,8 +72,10 @@ impl<W: Write> Capture<W> {
         };
         let packet = match (line.slave, &line.pdu) {
             (Some(address), Some(pdu)) => {
-                let is_request =
-                    matches!(&*line.event, "request" | "echo_probe" | "retry" | "broadcast" | "foreign_request");
+                let is_request = matches!(
+                    &*line.event,
+                    "request" | "echo_probe" | "block" | "refresh" | "retry" | "broadcast" | "foreign_request"
+                );
                 connection.message(is_request, address, &bytes(pdu))
             }
             _ => connection.datagram(&bytes(frame)),

@@ -136,14 +136,14 @@ impl Attempt {
     }
 
     pub fn sent_event(&self, is_broadcast: bool) -> Event {
-        let WireRequest { id, client, address, pdu, is_retry, purpose, .. } = self.request.clone();
-        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, purpose })
+        let WireRequest { id, client, address, pdu, is_retry, purpose, is_block, .. } = self.request.clone();
+        Event::Sent(Sent { id, client, address, pdu, raw: self.raw.clone(), is_broadcast, is_retry, purpose, is_block })
     }
 
     pub fn ended_event(&self, end: AttemptEnd) -> Event {
-        let WireRequest { id, client, address, pdu, purpose, .. } = self.request.clone();
+        let WireRequest { id, client, address, pdu, purpose, is_block, .. } = self.request.clone();
         let (silence, noise) = (self.silence, self.noise);
-        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise, purpose })
+        Event::AttemptEnded(AttemptEnded { id, client, address, request: pdu, end, silence, noise, purpose, is_block })
     }
 
     /// Of the silence before it, no more than `needed_silence` counts as its own.

@@ -243,7 +243,7 @@ impl Transaction {
         self.is_on_wire = true;
         self.attempts.made += 1;
         let send_by = self.members.iter().map(|member| member.request().send_by()).max();
-        WireRequest { is_retry: self.attempts.made > 1, send_by, ..self.wire.clone() }
+        WireRequest { is_retry: self.attempts.made > 1, is_block: self.block.is_some(), send_by, ..self.wire.clone() }
     }
 
     pub fn end_attempt(&mut self, took: Duration, is_unclear: bool) {

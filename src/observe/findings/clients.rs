@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::evidence::Evidence;
-use super::{Finding, Subject};
+use super::{Finding, Subject, scheduling};
 use crate::observe::event_log::NoRoute;
 use crate::observe::state::{ListenerState, Unrouted};
 use crate::observe::text::Count;
@@ -26,16 +26,16 @@ pub fn saturated(bus: &Evidence) -> Option<Finding> {
         (entry, latest.counts.bus_time.div_duration_f64(latest.span.max(SUSTAINED)).min(load))
     });
     let (busiest, share) = shares.max_by(|(_, a), (_, b)| a.total_cmp(b))?;
-    let host = busiest.host;
-    let evidence = format!(
-        "The line was taken for {:.0}% of the last {} s. The busiest client is {host} on listener {}, with {:.0}%.",
-        load * 100.0,
-        span.as_secs(),
-        bus.state.listeners.get(busiest.key)?.name,
-        share * 100.0
-    );
-    let advice = "Poll less often, read more registers in each request, raise baud, or set cache. Timeouts take \
-                  the line too. To favour some clients, give them a listener with a higher weight.";
+    let refreshing = bus.state.line.latest(bus.now).counts.refreshing.div_duration_f64(span).min(load);
+    let (cause, advice) = if refreshing > share {
+        scheduling::filled_by_refreshes(refreshing)
+    } else {
+        let (host, listener) = (busiest.host, &bus.state.listeners.get(busiest.key)?.name);
+        let advice = "Poll less often, read more registers in each request, raise baud, or set cache and merge_reads. \
+                      Timeouts take the line too. To favour some clients, give them a listener with a higher weight.";
+        (format!("The busiest client is {host} on listener {listener}, with {:.0}%.", share * 100.0), advice)
+    };
+    let evidence = format!("The line was taken for {:.0}% of the last {} s. {cause}", load * 100.0, span.as_secs());
     Some(bus.finding("saturated", "the line is saturated", evidence, advice.into()))
 }
 

@@ -9,6 +9,7 @@ mod line;
 mod listening;
 mod log;
 mod port;
+mod scheduling;
 mod slaves;
 
 use std::fmt;
@@ -61,7 +62,7 @@ pub(super) fn of_bus(state: &BusState, now: Instant) -> Vec<Finding> {
     if !nothing_gets_through {
         findings.extend(slaves::crc_errors(&bus));
         findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(&bus, slave)));
-        findings.extend(clients::saturated(&bus));
+        findings.extend(scheduling::starved(&bus).or_else(|| clients::saturated(&bus)));
     }
     findings.extend(clients::repeated_broadcasts(&bus));
     findings.extend(port::settings_refused(&bus));

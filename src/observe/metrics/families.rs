@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::family::{Family, counter, gauge, histogram};
-use super::process;
 use super::snapshot::RequestLabels;
+use super::{process, scheduling};
 use crate::config::text::Printable;
 use crate::engine::{CloseReason, RefusalReason};
 use crate::observe::log;
 
 pub fn all() -> Vec<Family> {
-    [of_requests(), of_slaves(), of_buses(), of_listeners(), of_daemon(), of_process()].into_iter().flatten().collect()
+    [of_requests(), of_slaves(), scheduling::all(), of_buses(), of_listeners(), of_daemon(), of_process()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn of_requests() -> Vec<Family> {

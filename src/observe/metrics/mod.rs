@@ -1,10 +1,11 @@
-//! The Prometheus exposition. `families` declares every metric, and docs/metrics.md describes each.
+//! The Prometheus exposition. `families` and `scheduling` declare the metrics, and docs/metrics.md describes each.
 //!
 //! A scrape copies the totals into a [`Snapshot`], and renders that on its own thread.
 
 mod families;
 mod family;
 mod process;
+mod scheduling;
 mod snapshot;
 
 use std::sync::LazyLock;

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use crate::engine::{BusSettings, CloseReason, RefusalReason};
-use crate::observe::state::{BusState, Histogram, LineCounts, ListenerState, RequestCounts, SlaveCounts, UartErrors};
+use crate::observe::state::{
+    BusState, Histogram, Level, LineCounts, ListenerState, ReadAheadCounts, RequestCounts, SlaveCounts, UartErrors,
+};
 use crate::protocol::Address;
 
 pub struct Snapshot {
@@ -29,6 +31,7 @@ pub(super) struct BusSnapshot {
     pub uart_errors: UartErrors,
     pub request_durations: Histogram,
     pub queue_waits: Histogram,
+    pub priorities: BTreeMap<u8, Level>,
     pub slaves: Box<[SlaveSnapshot]>,
 }
 
@@ -38,6 +41,7 @@ pub(super) struct SlaveSnapshot {
     pub counts: SlaveCounts,
     pub response_times: Histogram,
     pub exceptions: BTreeMap<u8, u64>,
+    pub read_ahead: Option<Box<ReadAheadCounts>>,
 }
 
 pub(super) struct ListenerSnapshot {
@@ -72,6 +76,7 @@ impl Snapshot {
             counts: *slave.counts.total(),
             response_times: slave.response_times,
             exceptions: slave.exceptions.clone(),
+            read_ahead: slave.read_ahead.as_ref().map(|counts| Box::new(*counts.total())),
         });
         self.buses.push(BusSnapshot {
             name: bus.name.clone(),
@@ -82,6 +87,7 @@ impl Snapshot {
             uart_errors: bus.uart_errors,
             request_durations: bus.request_durations,
             queue_waits: bus.queue_waits,
+            priorities: bus.priorities.as_ref().map(|priorities| priorities.levels.clone()).unwrap_or_default(),
             slaves: slaves.collect(),
         });
     }

@@ -4,9 +4,13 @@
  * The JSON of status.rs, as far as this page reads it.
  *
  * @typedef {{summary: string, evidence: string, advice: string}} Finding
+ * @typedef {{text: string, reads: number | null, exception: number | null, age_seconds: number}} Block
+ * @typedef {{merged_reads: number, saved_seconds: number, total_saved_seconds: number, blocks: Block[]}} Merging
+ * @typedef {{refreshes: number, failed: number, bus_seconds: number}} Refresh
  * @typedef {{
  *   address: number, name: string | null, health: string, attempts: number, timeouts: number, crc_errors: number,
  *   late_replies: number, exceptions: number, mean_response_seconds: number | null, max_response_seconds: number | null,
+ *   merging?: Merging, refresh?: Refresh,
  * }} Slave
  * @typedef {{
  *   name: string, up: boolean, link: string, load: number, queue_depth: number, noise_bytes: number, slaves: Slave[],
@@ -51,6 +55,13 @@ const SLAVE_COLUMNS = [
   ["Exceptions", "number", (slave) => count(slave.exceptions, "warn")],
   ["Mean response", "number", (slave) => milliseconds(slave.mean_response_seconds)],
   ["Slowest", "number", (slave) => milliseconds(slave.max_response_seconds)],
+];
+
+/** @type {Column<Block>[]} */
+const BLOCK_COLUMNS = [
+  ["Block", "wide", (block) => block.text],
+  ["Outcome", "", blockOutcome],
+  ["Last sent", "number", (block) => `${span(block.age_seconds)} ago`],
 ];
 
 /** @type {Column<Listener>[]} */
@@ -183,6 +194,38 @@ function findingsSection({ faults, findings }) {
 }
 
 /**
+ * @param {Block} block
+ * @returns {[string, string]}
+ */
+function blockOutcome({ reads, exception }) {
+  if (reads !== null) return [`serves ${reads} reads`, "good"];
+  if (exception === null) return ["no usable reply", "warn"];
+  return [`refused with exception ${exception.toString(16).toUpperCase().padStart(2, "0")}`, "warn"];
+}
+
+/**
+ * What refresh and merge_reads have done for one slave.
+ *
+ * @param {Slave} slave
+ * @returns {HTMLElement[]}
+ */
+function readAhead({ address, merging, refresh: refreshing }) {
+  const parts = [];
+  if (refreshing) {
+    const { refreshes, failed, bus_seconds: took } = refreshing;
+    const text = `${refreshes} reads, ${failed} failed, ${took.toFixed(1)} s of wire time.`;
+    parts.push(element("p", "", `Slave ${address}, refresh: ${text}`));
+  }
+  if (merging) {
+    const { merged_reads: reads, saved_seconds: saved, total_saved_seconds: total, blocks } = merging;
+    const time = `${saved.toFixed(1)} s of wire time saved, ${total.toFixed(1)} s since the start`;
+    parts.push(element("p", "", `Slave ${address}, merging: ${reads} reads cut from blocks, ${time}.`));
+    if (blocks.length > 0) parts.push(table(BLOCK_COLUMNS, blocks, ""));
+  }
+  return parts;
+}
+
+/**
  * @param {Bus} bus
  * @returns {HTMLElement}
  */
@@ -194,7 +237,7 @@ function busSection(bus) {
     element("span", "faint", `${bus.queue_depth} waiting, ${bus.noise_bytes} bytes of noise`),
   ];
   const slaves = table(SLAVE_COLUMNS, bus.slaves, "No slave has been asked yet.");
-  return section(`Bus ${bus.name}`, beside, element("p", "faint", bus.link), slaves);
+  return section(`Bus ${bus.name}`, beside, element("p", "faint", bus.link), slaves, ...bus.slaves.flatMap(readAhead));
 }
 
 /**

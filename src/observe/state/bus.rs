@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 use super::counts::{Histogram, LineCounts, Ratio, RequestCounts};
 use super::hosts::HostTable;
 use super::listeners::{ListenerChange, ListenerTable};
+use super::priorities::Priorities;
+use super::read_ahead::BlockTable;
 use super::slave::SlaveState;
 use super::tally::Tally;
 use crate::config::Listener;
 use crate::engine::{
-    AttemptEnd, AttemptEnded, Broadcast, BusSettings, Client, Event, Finished, Heard, Outcome, Source,
+    AttemptEnd, AttemptEnded, Broadcast, BusSettings, Client, Event, Finished, Heard, Merging, Outcome, Purpose, Source,
 };
 use crate::link::OtherUsers;
 use crate::protocol::{Address, Framing, LineSettings};
@@ -41,6 +43,11 @@ pub struct BusState {
     pub requests: BTreeMap<Arc<str>, RequestCounts>,
     /// The key is an index into `listeners`.
     pub hosts: HostTable<usize>,
+    pub blocks: BlockTable,
+    /// While any listener has a `priority`.
+    pub priorities: Option<Box<Priorities>>,
+    /// The slave of a refresh that has just ended. The next [`Event::Busy`] tells how long it took.
+    refreshed: Option<Address>,
     /// This bus's index in the configuration.
     index: usize,
     /// By address, so 256 at most.
@@ -80,6 +87,9 @@ impl BusState {
             listeners: ListenerTable::default(),
             requests: BTreeMap::new(),
             hosts: HostTable::default(),
+            blocks: BlockTable::default(),
+            priorities: None,
+            refreshed: None,
             index: 0,
             slaves: BTreeMap::new(),
         }
@@ -92,6 +102,7 @@ impl BusState {
         }
         self.settings = Arc::new(settings.clone());
         self.refused_lines.clear();
+        self.blocks.drop_forbidden(settings);
         self.line.forget_recent();
         self.unanswered = Ratio::default();
         for slave in self.slaves.values_mut() {
@@ -99,6 +110,15 @@ impl BusState {
         }
         for address in settings.slaves.keys() {
             self.slaves.entry(*address).or_default();
+        }
+    }
+
+    /// The blocks belong to the device, which may have had another name.
+    pub fn set_blocks(&mut self, blocks: BlockTable) {
+        self.blocks = blocks;
+        self.blocks.drop_forbidden(&self.settings);
+        for address in self.blocks.addresses() {
+            self.slaves.entry(address).or_default();
         }
     }
 
@@ -112,6 +132,7 @@ impl BusState {
     pub fn set_listeners(&mut self, bus_index: usize, change: &ListenerChange) {
         self.index = bus_index;
         self.listeners = change.current.clone();
+        self.priorities = change.has_priorities.then(|| self.priorities.take().unwrap_or_default());
         if !change.keeps_indexes {
             self.hosts = HostTable::default();
             self.requests.retain(|name, _| change.current.index_of(name).is_some());
@@ -124,10 +145,21 @@ impl BusState {
         routes.broadcast == Broadcast::Silent && routes.broadcast_buses.first() == Some(&self.index)
     }
 
-    /// The slaves that are configured, have ever answered, or were asked lately, by address.
+    /// The slaves that are configured, have ever answered, were asked lately or have blocks, by address.
     pub fn known_slaves(&self, now: Instant) -> impl Iterator<Item = (Address, &SlaveState)> {
         let slaves = self.slaves.iter().map(|(address, slave)| (*address, &**slave));
-        slaves.filter(move |(address, slave)| !slave.is_stale(now) || self.settings.slaves.contains_key(address))
+        slaves.filter(move |(address, slave)| {
+            !slave.is_stale(now)
+                || self.settings.slaves.contains_key(address)
+                || self.blocks.of(*address, now).next().is_some()
+        })
+    }
+
+    /// Whether this is a reply that does not fit a block. Some slaves cut a read short that is too long for them, which
+    /// is their way to refuse it.
+    pub fn refuses_block(&self, heard: Heard) -> bool {
+        let (Heard::Mismatch { address } | Heard::WrongLength { address }) = heard else { return false };
+        self.slaves.get(&address).is_some_and(|slave| slave.last_request_is_block())
     }
 
     /// The index in `listeners` of this client's listener, unless a reload has removed it.
@@ -162,7 +194,7 @@ impl BusState {
             Event::Sent(sent) if sent.is_broadcast => self.line.add(now, |line| line.broadcasts += 1),
             Event::Sent(sent) => {
                 let wire_time = self.wire_time(&sent.raw);
-                self.slave(now, sent.address).sent(now, wire_time, sent.is_retry);
+                self.slave(now, sent.address).sent(now, wire_time, sent);
             }
             Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
             Event::Heard { what, raw, .. } => self.heard(now, what, raw),
@@ -174,15 +206,23 @@ impl BusState {
             Event::Health { address, online: false } => {
                 self.offline.insert(*address);
             }
-            Event::EchoLearned(_) | Event::Merging { .. } => {}
+            Event::Merging { address, what } => self.merging(now, *address, *what),
+            Event::EchoLearned(_) => {}
         }
+    }
+
+    fn merging(&mut self, now: Instant, address: Address, what: Merging) {
+        self.slave(now, address).count_read_ahead(now, |counts| counts.count_merging(what));
+        self.blocks.record(now, address, what, self.settings.slave(address));
     }
 
     fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
         self.slave(now, attempt.address).attempt_ended(now, attempt);
+        self.refreshed = (attempt.purpose == Purpose::Refresh).then_some(attempt.address);
         match attempt.end {
             AttemptEnd::Answered { .. } => self.heard_a_slave(),
             AttemptEnd::Damaged => self.unanswered.count(true),
+            AttemptEnd::Timeout if attempt.is_block => {}
             // One stray byte is no garbage: a driver leaves it when it lets go of an unbiased line.
             AttemptEnd::Timeout => self.unanswered.count(attempt.noise > 1),
             AttemptEnd::Void => {}
@@ -202,6 +242,10 @@ impl BusState {
             Heard::Ambiguous { address } => {
                 self.line.add(now, |line| line.ambiguous_replies += 1);
                 self.slave(now, address).missed_in_a_row = 0;
+                self.heard_a_slave();
+            }
+            Heard::Mismatch { .. } | Heard::WrongLength { .. } if self.refuses_block(*what) => {
+                self.line.add(now, |line| line.mismatches += 1);
                 self.heard_a_slave();
             }
             Heard::Mismatch { address } => {
@@ -242,10 +286,18 @@ impl BusState {
 
     fn busy(&mut self, now: Instant, client: Option<&Client>, duration: Duration) {
         self.line.add(now, |line| line.busy += duration);
-        if let Some(client) = client
-            && let Some(index) = self.listener_index(client)
-        {
+        let Some(client) = client else { return };
+        // A refresh is no client's: it serves all who ask for that read, and the last of them may have gone.
+        if let Some(address) = self.refreshed.take() {
+            self.line.add(now, |line| line.refreshing += duration);
+            self.slave(now, address).count_read_ahead(now, |counts| counts.refresh_time += duration);
+        } else if let Some(index) = self.listener_index(client) {
             self.hosts.count_bus_time(now, index, client, duration);
+            if let Some(priorities) = &mut self.priorities
+                && let Some(listener) = self.listeners.get(index)
+            {
+                priorities.line_taken(now, listener, duration);
+            }
         }
     }
 
@@ -254,6 +306,9 @@ impl BusState {
         self.request_durations.observe(finished.duration);
         if let Some(wait) = finished.queue_wait {
             self.queue_waits.observe(wait);
+        }
+        if let Some(priorities) = &mut self.priorities {
+            priorities.finished(now, finished);
         }
         match finished.source {
             Source::Shared => self.line.add(now, |line| line.shared_reads += 1),

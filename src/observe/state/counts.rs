@@ -21,6 +21,8 @@ const BUCKETS: [u64; 13] = [
 #[derive(Clone, Copy, Default)]
 pub struct LineCounts {
     pub busy: Duration,
+    /// The part of `busy` that refreshes took.
+    pub refreshing: Duration,
     pub broadcasts: u64,
     pub shared_reads: u64,
     pub cache_hits: u64,
@@ -39,6 +41,7 @@ impl AddAssign for LineCounts {
     fn add_assign(&mut self, other: Self) {
         *self = Self {
             busy: self.busy + other.busy,
+            refreshing: self.refreshing + other.refreshing,
             broadcasts: self.broadcasts + other.broadcasts,
             shared_reads: self.shared_reads + other.shared_reads,
             cache_hits: self.cache_hits + other.cache_hits,

@@ -14,6 +14,8 @@ pub struct ListenerChange {
     pub removed: ListenerTable,
     /// Whether each index still means the listener of the same name.
     pub keeps_indexes: bool,
+    /// Whether any of the current ones has a `priority`.
+    pub has_priorities: bool,
 }
 
 impl ListenerTable {
@@ -23,7 +25,8 @@ impl ListenerTable {
         let current = Self(sorted.into());
         let removed = Self(self.iter().filter(|old| current.index_of(&old.name).is_none()).cloned().collect());
         let keeps_indexes = removed.0.is_empty() && self.0.len() == current.0.len();
-        ListenerChange { current, removed, keeps_indexes }
+        let has_priorities = current.iter().any(|listener| listener.priority > 0);
+        ListenerChange { current, removed, keeps_indexes, has_priorities }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Listener>> {

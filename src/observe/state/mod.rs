@@ -6,6 +6,8 @@ mod counts;
 mod hosts;
 mod listener;
 mod listeners;
+mod priorities;
+mod read_ahead;
 mod slave;
 mod tally;
 
@@ -14,5 +16,7 @@ pub use counts::{ClientCounts, Histogram, LineCounts, Ratio, RequestCounts, SILE
 pub use hosts::Host;
 pub use listener::{ListenerState, Unrouted};
 pub use listeners::{ListenerChange, ListenerTable};
+pub use priorities::Level;
+pub use read_ahead::{Block, BlockEnd, BlockTable, ReadAheadCounts, Results};
 pub use slave::SlaveState;
 pub use tally::WINDOW_SPAN;

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::counts::{Histogram, SILENCES, SlaveCounts};
+use super::read_ahead::ReadAheadCounts;
 use super::tally::Tally;
-use crate::engine::{AttemptEnd, AttemptEnded, Purpose};
+use crate::engine::{AttemptEnd, AttemptEnded, Purpose, Sent};
 use crate::protocol::pdu;
 
 /// How long an address that is not configured and has never answered is remembered after it was last asked.
@@ -19,6 +20,8 @@ pub struct SlaveState {
     pub exceptions: BTreeMap<u8, u64>,
     /// Attempts that have ended since its last intact frame.
     pub missed_in_a_row: u64,
+    /// Made by the first count.
+    pub read_ahead: Option<Box<Tally<ReadAheadCounts>>>,
     last_asked: Option<Instant>,
     last_request: LastRequest,
 }
@@ -32,6 +35,7 @@ struct LastRequest {
     first_reply: Option<Duration>,
     /// Whether its last attempt timed out.
     timed_out: bool,
+    is_block: bool,
 }
 
 impl SlaveState {
@@ -48,14 +52,22 @@ impl SlaveState {
         self.last_request.timed_out
     }
 
+    pub(super) fn last_request_is_block(&self) -> bool {
+        self.last_request.is_block
+    }
+
+    pub(super) fn count_read_ahead(&mut self, now: Instant, change: impl Fn(&mut ReadAheadCounts)) {
+        self.read_ahead.get_or_insert_default().add(now, change);
+    }
+
     /// An attempt begins now, and takes `wire_time` to send.
-    pub(super) fn sent(&mut self, now: Instant, wire_time: Duration, is_retry: bool) {
+    pub(super) fn sent(&mut self, now: Instant, wire_time: Duration, &Sent { is_retry, is_block, .. }: &Sent) {
         self.counts.add(now, |counts| {
             counts.sent += 1;
             counts.retries += u64::from(is_retry);
         });
         if !is_retry {
-            self.last_request = LastRequest::default();
+            self.last_request = LastRequest { is_block, ..LastRequest::default() };
         }
         self.last_request.sent.get_or_insert(now + wire_time);
         self.last_request.timed_out = false;
@@ -63,10 +75,14 @@ impl SlaveState {
 
     pub(super) fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
         let class = SILENCES.partition_point(|bound| *bound <= attempt.silence);
+        if attempt.purpose == Purpose::Refresh {
+            self.count_read_ahead(now, |counts| counts.count_refresh(&attempt.end));
+        }
         match &attempt.end {
             AttemptEnd::Answered { reply, response, .. } => {
-                // An exception to the echo probe reaches no client, and is nobody's mistake.
-                let exception = pdu::exception_code(reply).filter(|_| attempt.purpose != Purpose::EchoProbe);
+                // An exception to a block or the echo probe reaches no client, and is nobody's mistake.
+                let is_trial = attempt.is_block || attempt.purpose == Purpose::EchoProbe;
+                let exception = pdu::exception_code(reply).filter(|_| !is_trial);
                 self.answered(now, class, exception, *response);
             }
             AttemptEnd::Damaged => {
@@ -76,6 +92,8 @@ impl SlaveState {
                 });
                 self.missed_in_a_row += 1;
             }
+            // A sound slave may ignore a block. If this one is absent, the client's own read will show it.
+            AttemptEnd::Timeout if attempt.is_block => self.last_request.timed_out = true,
             AttemptEnd::Timeout => {
                 self.counts.add(now, |counts| counts.timeouts_by_silence[class].count(true));
                 self.missed_in_a_row += 1;
@@ -142,6 +160,9 @@ impl SlaveState {
     /// Drops all but the totals.
     pub(super) fn forget_recent(&mut self) {
         self.counts.forget_recent();
+        if let Some(counts) = &mut self.read_ahead {
+            counts.forget_recent();
+        }
         self.missed_in_a_row = 0;
         self.last_request = LastRequest::default();
     }

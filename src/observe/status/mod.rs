@@ -1,6 +1,7 @@
 //! The state of the gateway, as `/status`, the page and `modgate status` show it.
 
 mod clients;
+mod read_ahead;
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::clients::ClientStatus;
 pub(super) use self::clients::ClientTable;
+pub use self::read_ahead::{BlockStatus, MergingStatus, RefreshStatus};
 use super::findings::Finding;
 use super::state::{BusState, ListenerState, SlaveState};
 use super::text::seconds;
@@ -65,6 +67,12 @@ pub struct SlaveStatus {
     pub exceptions: u64,
     pub mean_response_seconds: Option<f64>,
     pub max_response_seconds: Option<f64>,
+    /// With `merge_reads`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub merging: Option<MergingStatus>,
+    /// With `refresh`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refresh: Option<RefreshStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -120,6 +128,8 @@ impl SlaveStatus {
             exceptions: counts.exceptions,
             mean_response_seconds: mean.map(seconds),
             max_response_seconds: mean.map(|_| seconds(counts.slowest_response)),
+            merging: MergingStatus::new(bus, address, slave, now),
+            refresh: RefreshStatus::new(bus, address, slave, now),
         }
     }
 }

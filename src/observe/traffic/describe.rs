@@ -2,6 +2,7 @@
 
 use crate::engine::access::touched;
 use crate::observe::text::Count;
+use crate::protocol::ReadRange;
 use crate::protocol::function::DEVICE_IDENTIFICATION;
 use crate::protocol::function::code::*;
 use crate::protocol::pdu::{self, ExceptionCode, word};
@@ -27,6 +28,11 @@ pub fn request(request: &[u8]) -> String {
         _ => return text,
     };
     format!("{text} = {values}")
+}
+
+/// Such as `holding registers 0-9`.
+pub fn range(range: ReadRange) -> String {
+    request(&range.request()).trim_start_matches("read ").into()
 }
 
 /// The values, the exception, or the size.

@@ -10,6 +10,10 @@ use crate::observe::event_log;
 use crate::observe::text::{Count, seconds};
 use crate::protocol::{Hex, pdu};
 
+/// The events that are no fault.
+const HARMLESS: [&str; 10] =
+    ["request", "broadcast", "block", "refresh", "reply", "refused", "ignored", "shared", "cached", "echo"];
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Item {
@@ -46,12 +50,17 @@ impl Line {
     pub(super) fn new(entry: &Entry, time: SystemTime) -> Self {
         let (event, text, request, pdu, raw) = match &entry.what {
             What::Sent { event, pdu, raw } => (*event, describe::request(pdu), None, Some(pdu.clone()), Some(raw)),
-            What::Reply { request, pdu, raw } => {
-                let event = if pdu::exception_code(pdu).is_some() { "exception" } else { "reply" };
+            What::Reply { request, pdu, raw, is_block } => {
+                let event = match pdu::exception_code(pdu) {
+                    Some(_) if *is_block => "refused",
+                    Some(_) => "exception",
+                    None => "reply",
+                };
                 (event, describe::reply(Some(request), pdu), None, Some(pdu.clone()), Some(raw))
             }
-            What::Unanswered { request } => {
-                ("timeout", format!("no reply to {}", describe::request(request)), Some(request), None, None)
+            What::Unanswered { request, is_block } => {
+                let event = if *is_block { "ignored" } else { "timeout" };
+                (event, format!("no reply to {}", describe::request(request)), Some(request), None, None)
             }
             What::Stray { heard, pdu, raw } => {
                 (event_log::kind(*heard), stray(*heard, pdu.as_deref(), raw), None, pdu.clone(), Some(raw))
@@ -65,7 +74,7 @@ impl Line {
         Self {
             time: humantime::format_rfc3339_micros(time).to_string(),
             event: event.into(),
-            fault: !matches!(event, "request" | "broadcast" | "reply" | "shared" | "cached" | "echo"),
+            fault: !HARMLESS.contains(&event),
             bus: entry.bus.as_deref().map(String::from),
             listener: entry.client.as_ref().map(|client| client.listener.to_string()),
             client: entry.client.as_ref().and_then(|client| client.address).map(|address| address.to_string()),

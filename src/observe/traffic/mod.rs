@@ -2,7 +2,7 @@
 //!
 //! A bus never wakes a reader or waits for one, and nothing is decoded until somebody reads it.
 
-mod describe;
+pub(super) mod describe;
 mod line;
 mod tap;
 
@@ -57,9 +57,11 @@ enum What {
         request: Bytes,
         pdu: Bytes,
         raw: Bytes,
+        is_block: bool,
     },
     Unanswered {
         request: Bytes,
+        is_block: bool,
     },
     Stray {
         heard: Heard,

@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::{Entry, Reader, Traffic, What};
-use crate::engine::{AttemptEnd, AttemptEnded, Event, Heard, Purpose, Sent};
+use crate::engine::{AttemptEnd, AttemptEnded, Client, Event, Heard, Purpose, Sent};
 use crate::protocol::Frame;
 
 pub struct Tap {
@@ -37,14 +37,16 @@ impl Tap {
     }
 
     fn sent(&self, now: Instant, sent: &Sent) {
-        let event = match (sent.is_broadcast, sent.is_retry) {
-            (true, _) => "broadcast",
-            (false, true) => "retry",
-            (false, false) if sent.purpose == Purpose::EchoProbe => "echo_probe",
-            (false, false) => "request",
+        let event = match sent.purpose {
+            _ if sent.is_broadcast => "broadcast",
+            _ if sent.is_retry => "retry",
+            Purpose::Request => "request",
+            Purpose::EchoProbe => "echo_probe",
+            Purpose::Block => "block",
+            Purpose::Refresh => "refresh",
         };
         let entry = self.entry(now, What::Sent { event, pdu: sent.pdu.clone(), raw: sent.raw.clone() });
-        self.traffic.push(Entry { client: Some(sent.client.clone()), address: Some(sent.address), ..entry });
+        self.traffic.push(Entry { client: asker(&sent.client, sent.purpose), address: Some(sent.address), ..entry });
     }
 
     fn heard(&self, now: Instant, heard: Heard, frame: Option<&Frame>, raw: &Bytes) {
@@ -59,19 +61,28 @@ impl Tap {
     }
 
     fn attempt_ended(&self, now: Instant, attempt: &AttemptEnded) {
-        let request = attempt.request.clone();
+        let (request, is_block) = (attempt.request.clone(), attempt.is_block);
         let entry = match &attempt.end {
             AttemptEnd::Answered { reply, raw, response } => {
-                let what = What::Reply { request, pdu: reply.clone(), raw: raw.clone() };
+                let what = What::Reply { request, pdu: reply.clone(), raw: raw.clone(), is_block };
                 Entry { latency: Some(*response), ..self.entry(now, what) }
             }
-            AttemptEnd::Timeout => self.entry(now, What::Unanswered { request }),
+            AttemptEnd::Timeout => self.entry(now, What::Unanswered { request, is_block }),
             AttemptEnd::Damaged | AttemptEnd::Void => return,
         };
-        self.traffic.push(Entry { client: Some(attempt.client.clone()), address: Some(attempt.address), ..entry });
+        self.traffic.push(Entry {
+            client: asker(&attempt.client, attempt.purpose),
+            address: Some(attempt.address),
+            ..entry
+        });
     }
 
     fn entry(&self, now: Instant, what: What) -> Entry {
         Entry { at: now, bus: Some(self.bus.clone()), client: None, address: None, latency: None, what }
     }
+}
+
+/// No client has asked for a refresh.
+fn asker(client: &Arc<Client>, purpose: Purpose) -> Option<Arc<Client>> {
+    (purpose != Purpose::Refresh).then(|| client.clone())
 }

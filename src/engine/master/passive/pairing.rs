@@ -86,6 +86,7 @@ impl PassiveMaster {
             is_broadcast,
             is_retry,
             purpose: Purpose::Request,
+            is_block: false,
         }));
         self.quiet_since = ended;
         if is_broadcast {
@@ -235,7 +236,17 @@ impl PassiveMaster {
         let Open { id, asked: Asked { address, request, .. }, began, silence, noise, .. } = open;
         let client = self.client.clone();
         let overheard = Overheard::Attempt { client: client.id, address, end: end.clone() };
-        let ended = AttemptEnded { id, client, address, request, end, silence, noise, purpose: Purpose::Request };
+        let ended = AttemptEnded {
+            id,
+            client,
+            address,
+            request,
+            end,
+            silence,
+            noise,
+            purpose: Purpose::Request,
+            is_block: false,
+        };
         self.tell(Event::AttemptEnded(ended));
         self.note_busy(began, at);
         self.reports.push_back(Report::Overheard(overheard));
