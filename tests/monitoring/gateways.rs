@@ -1,11 +1,25 @@
 //! The gateways that Prometheus scrapes.
 
+use modgate::protocol::LineSettings;
+use modgate::sim::{Options, Plant, Pty, Slave};
 use tempfile::TempDir;
 
 use crate::support::{Framing, Gateway, Line, Port, modgate, pdu};
 
 pub fn demo() -> Gateway {
     Gateway::spawn(modgate().args(["demo", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]))
+}
+
+/// It refreshes the reads of a simulated slave, which runs until its line is dropped.
+pub fn refreshing() -> (Gateway, Pty) {
+    let options = Options::new(modgate::protocol::Framing::Rtu, LineSettings::DEFAULT);
+    let line = Pty::open(Plant::new([(1, Slave::filled(1, "meter", 10))]), options).unwrap();
+    let gateway = Gateway::start(&format!(
+        "http.bind = '127.0.0.1:0'\nlistener.plant.bind = '127.0.0.1:0'\n[bus.line1]\ndevice = {:?}\n\
+         slave.1 = {{ name = 'meter', cache = '100ms', refresh = '20ms' }}",
+        line.path()
+    ));
+    (gateway, line)
 }
 
 /// A gateway without faults that shares the demo's bus name and an address, and has a certificate.

@@ -1,13 +1,16 @@
 //! What the dashboard shows.
 
-use crate::gateways::{HealthyGateway, demo};
+use crate::gateways::{HealthyGateway, demo, refreshing};
 use crate::grafana::Dashboard;
 use crate::prometheus::Prometheus;
-use crate::support::{eventually, tools};
+use crate::support::{eventually, pdu, tools};
 
 const SLAVES: &str = "Slaves, worst first";
 const FAULT_TILES: [&str; 5] =
     ["Gateways down", "Buses down", "Slaves offline", "Slaves with errors", "Failed requests"];
+const REFRESH_PANELS: [&str; 2] = ["Load of refreshes", "Refreshes by result"];
+const MERGING_AND_PRIORITY_PANELS: [&str; 4] =
+    ["Wire time saved by merging", "Blocks by result", "Queue wait by priority", "Starved requests"];
 
 #[test]
 fn every_panel_has_a_description_a_unit_and_the_chosen_data_source() {
@@ -27,8 +30,9 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
     let demo = demo();
     let prometheus = Prometheus::scrape(&[("demo", demo.http_address())]);
     let dashboard = Dashboard::open();
-    await_panels(&prometheus, &dashboard, &["Certificates"]);
-    for query in dashboard.queries().filter(|query| query.panel != "Certificates") {
+    let unused = [&["Certificates"][..], &REFRESH_PANELS].concat();
+    await_panels(&prometheus, &dashboard, &unused);
+    for query in dashboard.queries().filter(|query| !unused.contains(&&*query.panel)) {
         prometheus.await_series_of(&query.expression);
     }
     for (fault, slave) in
@@ -44,6 +48,27 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
     for panel in ["Fullest bus", "Slaves offline", "Slaves with errors", "Failed requests", "Load", "Retries", "Noise"]
     {
         prometheus.await_data(&format!("({}) > 0", dashboard.expression(panel, "")));
+    }
+    await_slave(&prometheus, &format!("({}) > 0", dashboard.expression("Wire time saved by merging", "")), "tank");
+}
+
+#[test]
+fn refreshes_show_at_their_slave() {
+    if !tools::present(&["prometheus"]) {
+        return;
+    }
+    let (gateway, _line) = refreshing();
+    let prometheus = Prometheus::scrape(&[("refreshing", gateway.http_address())]);
+    let (dashboard, mut client) = (Dashboard::open(), gateway.client());
+    let [load, results] = REFRESH_PANELS.map(|panel| format!("({}) > 0", dashboard.expression(panel, "")));
+    for (expression, label, value) in [(load, "name", "meter"), (results, "result", "ok")] {
+        eventually(|| {
+            let sent = client.send(1, &pdu::read(0));
+            client.receive(&sent);
+            let samples = prometheus.query(&expression);
+            let is_shown = samples.iter().any(|sample| sample.labels[label] == value);
+            if is_shown { Ok(()) } else { Err(format!("{expression} gives {samples:?}")) }
+        });
     }
 }
 
@@ -66,7 +91,8 @@ fn a_healthy_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
     };
 
     let percentiles = ["Response time, median", "Response time, 99th percentile", "Queue wait", "Time to answer"];
-    await_panels(&prometheus, &dashboard, &percentiles);
+    let unused = [&REFRESH_PANELS[..], &MERGING_AND_PRIORITY_PANELS].concat();
+    await_panels(&prometheus, &dashboard, &[&percentiles[..], &unused].concat());
     prometheus.await_data(&format!("({state}) == -1"));
     assert_calm();
 
@@ -75,7 +101,7 @@ fn a_healthy_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
         let replies = prometheus.query("rate(modgate_slave_response_seconds_count[1m]) > 0");
         replies.first().map(drop).ok_or_else(|| "no replies between two scrapes".into())
     });
-    await_panels(&prometheus, &dashboard, &[]);
+    await_panels(&prometheus, &dashboard, &unused);
     prometheus.await_data(&format!("({state}) == 0"));
     assert_calm();
 }
@@ -97,7 +123,7 @@ fn gateways_with_the_same_bus_and_address_are_kept_apart() {
     assert_options(&all, "instance", &["demo", "hall.2"]);
     assert_options(&all, "bus", &["line1"]);
     assert_options(&all, "slave", &["boiler", "chiller", "fan (hall 2)", "meter", "pump", "tank"]);
-    await_panels(&prometheus, &all, &[]);
+    await_panels(&prometheus, &all, &REFRESH_PANELS);
     let state = all.expression(SLAVES, "State");
     await_slave(&prometheus, &format!("({state}) == 3"), "chiller");
     await_slave(&prometheus, &format!("({state}) == -1"), "fan (hall 2)");

@@ -26,4 +26,7 @@ type KnownPanel =
   | PanelOf<"table", Table.Options, Table.FieldConfig>
   | PanelOf<"timeseries", Graph.Options, Graph.FieldConfig>;
 
-export type CheckedDashboard = Json<Omit<Dashboard, "panels"> & { panels: (KnownPanel | RowPanel)[] }>;
+/** A folded row holds its panels. */
+type KnownRow = Omit<RowPanel, "panels"> & { panels: KnownPanel[] };
+
+export type CheckedDashboard = Json<Omit<Dashboard, "panels"> & { panels: (KnownPanel | KnownRow)[] }>;
