@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use crate::Result;
 
 /// Every gateway gets modgate's defaults.
-const TIMEOUT_MS: u32 = 500;
+pub const TIMEOUT_MS: u32 = 500;
 const RETRIES: u32 = 1;
 const MODGATE_FILE: &str = "modgate.toml";
 

@@ -3,13 +3,17 @@
 mod ceiling;
 mod floods;
 mod gateway;
+mod listening;
 mod load;
+mod merging;
 mod network;
 mod plot;
+mod reader;
 mod reloads;
 mod report;
 mod rows;
 mod scenarios;
+mod waiting;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

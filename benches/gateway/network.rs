@@ -21,8 +21,8 @@ const ROUND: Duration = Duration::from_secs(1);
 const ROUNDS: usize = 5;
 
 /// A device that works on all its requests at once. It runs on a thread of its own until it is dropped.
-struct Device {
-    address: SocketAddr,
+pub struct Device {
+    pub address: SocketAddr,
     _stop: oneshot::Sender<()>,
 }
 
@@ -73,7 +73,7 @@ fn runtime() -> Result<Runtime> {
 }
 
 impl Device {
-    fn start(think: Duration) -> Result<Self> {
+    pub fn start(think: Duration) -> Result<Self> {
         let runtime = runtime()?;
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0"))?;
         let (address, (stop, stopped)) = (listener.local_addr()?, oneshot::channel());

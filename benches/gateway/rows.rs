@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::floods::{self, Flood};
 use crate::gateway::{Kind, Program};
 use crate::scenarios::{self, Measured};
-use crate::{Result, network, reloads};
+use crate::{Result, listening, merging, network, reloads, waiting};
 
 #[derive(Clone, Copy)]
 pub struct Row {
@@ -56,6 +56,10 @@ const fn higher_is_better(label: &'static str, unit: &'static str, must: f64) ->
     Figure { more_is_better: true, ..lower_is_better(label, unit, 1, Some(must)) }
 }
 
+const fn times_the_limit(label: &'static str, must: f64) -> Figure {
+    Figure { decimals: 2, ..higher_is_better(label, "×", must) }
+}
+
 const fn ahead_of_mbusd(figure: Figure) -> Figure {
     Figure { must_beat: Some(Kind::Mbusd), ..figure }
 }
@@ -73,7 +77,7 @@ const FLAT: Option<f64> = Some(1.25);
 const FLOOD_ELSEWHERE: Figure =
     Figure { must: None, ..higher_is_better("the same flood at another process", "%", 0.0) };
 
-pub const ROWS: [Row; 20] = [
+pub const ROWS: [Row; 28] = [
     Row {
         name: "wire-9600",
         participants: Participants::EachInTurn,
@@ -124,6 +128,62 @@ pub const ROWS: [Row; 20] = [
         participants: Participants::AllAtOnce,
         measure: scenarios::light_beside_heavy,
         figures: &[lower_is_better("light client's longest wait, over the best possible", "×", 2, Some(1.1))],
+        ceiling_at: None,
+    },
+    Row {
+        name: "merge",
+        participants: Participants::ModgateAlone,
+        measure: |program| merging::inverter_sweep(program, 0),
+        figures: &[times_the_limit("an inverter's 99 reads, merged: times the wire limit", 2.0)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "merge-gap",
+        participants: Participants::ModgateAlone,
+        measure: |program| merging::inverter_sweep(program, 10),
+        figures: &[times_the_limit("the same with `merge_gap = 10`", 2.9)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "merge-no-gain",
+        participants: Participants::ModgateAlone,
+        measure: merging::cannot_gain,
+        figures: &[higher_is_better("reads that cannot gain: share of the speed without merging", "%", 95.0)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "merge-stale",
+        participants: Participants::ModgateAlone,
+        measure: merging::no_longer_asked,
+        figures: &[higher_is_better("a read whose neighbours are no longer asked: the same", "%", 95.0)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "refresh",
+        participants: Participants::ModgateAlone,
+        measure: waiting::slow_meter,
+        figures: &[higher_is_better("reads of a 110 ms meter that are answered within 85 ms", "%", 100.0)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "refresh-beside",
+        participants: Participants::ModgateAlone,
+        measure: waiting::beside_refresh,
+        figures: &[higher_is_better("share left by refresh to a client that asks again within 3 ms", "%", 90.0)],
+        ceiling_at: None,
+    },
+    Row {
+        name: "priority",
+        participants: Participants::ModgateAlone,
+        measure: waiting::priority_beside_absent_units,
+        figures: &[lower_is_better("a priority's longest wait, over the best possible", "×", 2, Some(1.1))],
+        ceiling_at: None,
+    },
+    Row {
+        name: "listen",
+        participants: Participants::ModgateAlone,
+        measure: listening::cpu_a_frame,
+        figures: &[lower_is_better("CPU a frame of a `listen_only` bus", " µs", 0, None)],
         ceiling_at: None,
     },
     Row {
