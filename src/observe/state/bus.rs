@@ -1,4 +1,6 @@
-//! What is recorded of one bus. [`BusState::record`] is the one place that decides what an event counts as.
+//! What is recorded of one bus.
+
+mod record;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,9 +14,7 @@ use super::read_ahead::BlockTable;
 use super::slave::SlaveState;
 use super::tally::Tally;
 use crate::config::Listener;
-use crate::engine::{
-    AttemptEnd, AttemptEnded, Broadcast, BusSettings, Client, Event, Finished, Heard, Merging, Outcome, Purpose, Source,
-};
+use crate::engine::{Broadcast, BusSettings, Client, Heard};
 use crate::link::OtherUsers;
 use crate::protocol::{Address, Framing, LineSettings};
 
@@ -46,7 +46,7 @@ pub struct BusState {
     pub blocks: BlockTable,
     /// While any listener has a `priority`.
     pub priorities: Option<Box<Priorities>>,
-    /// The slave of a refresh that has just ended. The next [`Event::Busy`] tells how long it took.
+    /// The slave of a refresh that has just ended. The next `Event::Busy` tells how long it took.
     refreshed: Option<Address>,
     /// This bus's index in the configuration.
     index: usize,
@@ -186,163 +186,6 @@ impl BusState {
         }
         if all_are_idle {
             self.unanswered = Ratio::default();
-        }
-    }
-
-    pub fn record(&mut self, now: Instant, event: &Event) {
-        match event {
-            Event::Sent(sent) if sent.is_broadcast => self.line.add(now, |line| line.broadcasts += 1),
-            Event::Sent(sent) => {
-                let wire_time = self.wire_time(&sent.raw);
-                self.slave(now, sent.address).sent(now, wire_time, sent);
-            }
-            Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
-            Event::Heard { what, raw, .. } => self.heard(now, what, raw),
-            Event::Busy { client, duration } => self.busy(now, client.as_deref(), *duration),
-            Event::Finished(finished) => self.finished(now, finished),
-            Event::Health { address, online: true } => {
-                self.offline.remove(address);
-            }
-            Event::Health { address, online: false } => {
-                self.offline.insert(*address);
-            }
-            Event::Merging { address, what } => self.merging(now, *address, *what),
-            Event::EchoLearned(_) => {}
-        }
-    }
-
-    fn merging(&mut self, now: Instant, address: Address, what: Merging) {
-        self.slave(now, address).count_read_ahead(now, |counts| counts.count_merging(what));
-        self.blocks.record(now, address, what, self.settings.slave(address));
-    }
-
-    fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
-        self.slave(now, attempt.address).attempt_ended(now, attempt);
-        self.refreshed = (attempt.purpose == Purpose::Refresh).then_some(attempt.address);
-        match attempt.end {
-            AttemptEnd::Answered { .. } => self.heard_a_slave(),
-            AttemptEnd::Damaged => self.unanswered.count(true),
-            AttemptEnd::Timeout if attempt.is_block => {}
-            // One stray byte is no garbage: a driver leaves it when it lets go of an unbiased line.
-            AttemptEnd::Timeout => self.unanswered.count(attempt.noise > 1),
-            AttemptEnd::Void => {}
-        }
-    }
-
-    fn heard(&mut self, now: Instant, what: &Heard, raw: &[u8]) {
-        let wire_time = self.wire_time(raw);
-        match *what {
-            Heard::Reply { address } => {
-                self.slave(now, address).replied(now, wire_time);
-            }
-            Heard::Late { address, after } => {
-                self.slave(now, address).replied_late(now, wire_time, after);
-                self.heard_a_slave();
-            }
-            Heard::Ambiguous { address } => {
-                self.line.add(now, |line| line.ambiguous_replies += 1);
-                self.slave(now, address).missed_in_a_row = 0;
-                self.heard_a_slave();
-            }
-            Heard::Mismatch { .. } | Heard::WrongLength { .. } if self.refuses_block(*what) => {
-                self.line.add(now, |line| line.mismatches += 1);
-                self.heard_a_slave();
-            }
-            Heard::Mismatch { address } => {
-                self.line.add(now, |line| line.mismatches += 1);
-                self.slave(now, address).mismatched(now);
-                self.heard_a_slave();
-            }
-            Heard::WrongLength { address } => {
-                self.line.add(now, |line| line.mismatches += 1);
-                self.slave(now, address).misstated_length(now);
-                self.heard_a_slave();
-            }
-            Heard::ForeignReply { address } => self.foreign_reply(now, address, wire_time),
-            Heard::ForeignRequest { .. } => self.line.add(now, |line| line.foreign_requests += 1),
-            Heard::Echo => self.line.add(now, |line| line.echoes += 1),
-            Heard::Damaged { .. } => self.line.add(now, |line| line.damaged_frames += 1),
-            Heard::Noise => self.line.add(now, |line| line.noise_bytes += raw.len() as u64),
-        }
-    }
-
-    /// The engine could not match this reply to a request. If the slave's last attempt timed out and there is no other
-    /// master, it is a late reply all the same, and a finding should say how slow it was.
-    fn foreign_reply(&mut self, now: Instant, address: Address, wire_time: Duration) {
-        self.line.add(now, |line| line.foreign_replies += 1);
-        if let Some(slave) = self.slaves.get_mut(&address)
-            && slave.last_attempt_timed_out()
-            && self.line.recent(now).foreign_requests == 0
-        {
-            slave.replied_late_unmatched(now, wire_time);
-            self.heard_a_slave();
-        }
-    }
-
-    /// An intact frame of any slave shows that the wiring and the line settings are right.
-    fn heard_a_slave(&mut self) {
-        self.unanswered = Ratio::default();
-    }
-
-    fn busy(&mut self, now: Instant, client: Option<&Client>, duration: Duration) {
-        self.line.add(now, |line| line.busy += duration);
-        let Some(client) = client else { return };
-        // A refresh is no client's: it serves all who ask for that read, and the last of them may have gone.
-        if let Some(address) = self.refreshed.take() {
-            self.line.add(now, |line| line.refreshing += duration);
-            self.slave(now, address).count_read_ahead(now, |counts| counts.refresh_time += duration);
-        } else if let Some(index) = self.listener_index(client) {
-            self.hosts.count_bus_time(now, index, client, duration);
-            if let Some(priorities) = &mut self.priorities
-                && let Some(listener) = self.listeners.get(index)
-            {
-                priorities.line_taken(now, listener, duration);
-            }
-        }
-    }
-
-    fn finished(&mut self, now: Instant, finished: &Finished) {
-        let request = &finished.request;
-        self.request_durations.observe(finished.duration);
-        if let Some(wait) = finished.queue_wait {
-            self.queue_waits.observe(wait);
-        }
-        if let Some(priorities) = &mut self.priorities {
-            priorities.finished(now, finished);
-        }
-        match finished.source {
-            Source::Shared => self.line.add(now, |line| line.shared_reads += 1),
-            Source::Cache => self.line.add(now, |line| line.cache_hits += 1),
-            Source::Wire | Source::Gateway => {}
-        }
-        if finished.outcome == Outcome::NoPath {
-            self.line.add(now, |line| line.no_path += 1);
-        }
-        // A slave counts as asked even if nothing was sent to it.
-        if request.address != Address::BROADCAST || self.settings.framing == Framing::Mbap {
-            self.slave(now, request.address);
-        }
-        if let Some(index) = self.listener_index(&request.client) {
-            self.requests.entry(request.client.listener.clone()).or_default().count(finished);
-            self.hosts.count_request(now, index, finished);
-        }
-    }
-
-    /// The state of a slave that is being asked.
-    fn slave(&mut self, now: Instant, address: Address) -> &mut SlaveState {
-        let slave = &mut **self.slaves.entry(address).or_default();
-        // Its series have been gone, so they start from zero, whether or not a scrape saw the gap.
-        if slave.is_stale(now) && !self.settings.slaves.contains_key(&address) {
-            *slave = SlaveState::default();
-        }
-        slave.asked(now);
-        slave
-    }
-
-    fn wire_time(&self, frame: &[u8]) -> Duration {
-        match self.settings.framing {
-            Framing::Mbap => Duration::ZERO,
-            _ => self.settings.defaults.line.duration(frame.len()),
         }
     }
 }
