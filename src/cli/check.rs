@@ -17,6 +17,9 @@ use crate::protocol::function::code::{READ_EXCEPTION_STATUS, REPORT_SERVER_ID};
 
 pub fn run(sources: &Sources) -> Result<(), Failure> {
     let config = sources.load().map_err(Failure::usage)?;
+    for warning in &config.warnings {
+        eprintln!("modgate: warning: {warning}");
+    }
     let mut lines = vec!["The configuration is valid.".to_owned(), String::new()];
     let reached: BTreeSet<_> = config.listeners.iter().flat_map(|listener| reached_buses(&listener.routes)).collect();
     for (index, bus) in config.buses.iter().enumerate() {
@@ -160,7 +163,7 @@ fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {
         ListenOn::Serial { port, line, .. } => format!("{} at {line}", port.device.display()),
     };
     let mut lines = vec![format!("listener {}: {endpoint}, framing {}", listener.name, listener.framing.keyword())];
-    let mut rows = route_rows(&listener.routes, buses);
+    let mut rows = route_rows(listener, buses);
     let unrouted = unrouted(&listener.routes);
     let is_serial = matches!(listener.endpoint, ListenOn::Serial { .. });
     if !unrouted.is_empty() {
@@ -184,17 +187,24 @@ fn stream(tls: Option<&Tls>) -> &'static str {
 }
 
 /// One row for each run of units whose addresses follow each other on one bus. A named slave has its own.
-fn route_rows(routes: &Routes, buses: &[Bus]) -> Vec<(String, String)> {
+fn route_rows(listener: &Listener, buses: &[Bus]) -> Vec<(String, String)> {
+    let routes = &listener.routes;
     let name = |target: &Target| buses[target.bus].settings.slave(target.address).name.as_deref();
     let mut rows = Vec::new();
     if broadcasts(routes) {
         let names = listed(routes.broadcast_buses.iter().map(|bus| &buses[*bus].name));
         let reply = if routes.broadcast == Broadcast::Reply { "acknowledged" } else { "not acknowledged" };
-        let destination = match routes.broadcast_buses.iter().all(|bus| buses[*bus].settings.listen_only) {
+        let only_listens = routes.broadcast_buses.iter().all(|bus| buses[*bus].settings.listen_only);
+        let destination = match only_listens {
             true => format!("no broadcast, because of listen_only on {names}"),
             false => format!("broadcast to {names}, {reply}"),
         };
         rows.push((format!("unit {}", Unit::BROADCAST), destination));
+        if listener.broadcast_is_default && !routes.access.read_only && !only_listens {
+            let risk = "broadcast is not set, so a client that is given no unit id can write to every slave;";
+            let fix = "set broadcast = \"off\", or \"silent\" if that is wanted";
+            rows.extend([risk, fix].map(|line| (String::new(), line.to_owned())));
+        }
     }
     let targets: Vec<_> = routes.targets.iter().filter(|(unit, _)| !routes.aliases.contains_key(unit)).collect();
     let continues = |(unit, a): &(&Unit, &Target), (next, b): &(&Unit, &Target)| {

@@ -1,6 +1,5 @@
 //! `modgate health`: a probe for an image that has no curl.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use super::Failure;
@@ -30,11 +29,6 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let sources = Sources { file: args.config.clone(), flags: Flags { http: args.http.clone(), ..Flags::default() } };
     let bind = sources.http_bind().map_err(Failure::usage)?;
     let bind = bind.ok_or_else(|| Failure::usage("HTTP is off, so there is nobody to ask; set bind in [http]"))?;
-    HttpClient::at(reachable(bind)).get(if args.ready { "/readyz" } else { "/healthz" })?;
+    HttpClient::at(bind).get(if args.ready { "/readyz" } else { "/healthz" })?;
     print("ok\n")
-}
-
-/// A wildcard address is asked at 127.0.0.1: `[::]` takes IPv4 too, and many containers have no `::1`.
-fn reachable(bind: SocketAddr) -> SocketAddr {
-    if bind.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, bind.port()).into() } else { bind }
 }

@@ -1,19 +1,21 @@
 //! Asks a running gateway over HTTP, for `status`, `monitor` and `health`.
 
+mod address;
 mod response;
 
 use std::io::{self, BufRead, Read};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
-use std::str::FromStr;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::{fmt, iter};
 
 use hyper::StatusCode;
 
-use self::response::{Body, Response, TIMEOUT};
+use self::address::{Given, GivenParser, HttpAddress};
+use self::response::{Body, Response};
 use super::Failure;
+use crate::config::Sources;
 use crate::config::text::Printable;
-use crate::config::{DEFAULT_HTTP, parse};
-use crate::link;
 use crate::observe::Status;
 
 const LONGEST_LINE: u64 = 64 * 1024;
@@ -22,56 +24,26 @@ const LONGEST_STATUS: u64 = 32 * 1024 * 1024;
 
 #[derive(Clone, clap::Args)]
 pub struct HttpClient {
-    /// Where the gateway serves HTTP: `bind` in its [http] section
-    #[arg(long, value_name = "HOST:PORT", default_value_t)]
-    http: HttpAddress,
-}
-
-#[derive(Clone)]
-struct HttpAddress {
-    host: String,
-    port: u16,
-}
-
-impl Default for HttpAddress {
-    fn default() -> Self {
-        Self::from(DEFAULT_HTTP)
-    }
-}
-
-impl From<SocketAddr> for HttpAddress {
-    fn from(address: SocketAddr) -> Self {
-        Self { host: address.ip().to_string(), port: address.port() }
-    }
-}
-
-impl FromStr for HttpAddress {
-    type Err = String;
-
-    /// Also takes the address as a browser shows it.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = parse::host_and_port(text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/'));
-        let (host, port) =
-            parsed.map_err(|_| format!("give a host and a port, such as {DEFAULT_HTTP} or [::1]:9502"))?;
-        Ok(Self { host, port })
-    }
-}
-
-impl fmt::Display for HttpAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&link::host_and_port(&self.host, self.port))
-    }
+    /// Where the gateway serves HTTP [default: `bind` in [http] of its configuration, or else 127.0.0.1:9502]
+    #[arg(long, value_name = "HOST:PORT", value_parser = GivenParser)]
+    #[arg(default_value = "127.0.0.1:9502", hide_default_value = true)]
+    http: Given,
+    /// The gateway's configuration, to find that address in [default: /etc/modgate/modgate.toml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[arg(skip)]
+    chosen: OnceLock<HttpAddress>,
 }
 
 impl fmt::Display for HttpClient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.http.fmt(f)
+        self.address().fmt(f)
     }
 }
 
 impl HttpClient {
     pub fn at(address: SocketAddr) -> Self {
-        Self { http: address.into() }
+        Self { http: Given(Some(address.into())), config: None, chosen: OnceLock::new() }
     }
 
     /// The status, and its JSON as it came.
@@ -83,9 +55,10 @@ impl HttpClient {
 
     /// The body of a successful response.
     pub fn get(&self, path: &str) -> Result<Body, Failure> {
-        let stream = self.connect().map_err(|error| {
+        let stream = self.address().connect().map_err(|error| {
+            let first = self.configured().map(|first| format!("{first} or ")).unwrap_or_default();
             Failure::Runtime(format!(
-                "cannot reach a gateway at {self}: {error}. Check that modgate runs, and give the address of its \
+                "cannot reach a gateway at {first}{self}: {error}. Check that modgate runs, and give the address of its \
                  [http] section with --http"
             ))
         })?;
@@ -121,16 +94,18 @@ impl HttpClient {
         Failure::Runtime(format!("{self} is not a modgate of this version: {why}. Check the address in --http"))
     }
 
-    /// Tries the host's addresses in turn.
-    fn connect(&self) -> io::Result<TcpStream> {
-        let mut failure = io::Error::other("the name has no address");
-        for address in (self.http.host.as_str(), self.http.port).to_socket_addrs()? {
-            match TcpStream::connect_timeout(&address, TIMEOUT) {
-                Ok(stream) => return Ok(stream),
-                Err(error) => failure = error,
-            }
-        }
-        Err(failure)
+    /// Without `--http`, the configured address if something listens there, and else the default.
+    fn address(&self) -> &HttpAddress {
+        self.chosen.get_or_init(|| {
+            let configured = || self.configured().filter(|address| address.connect().is_ok());
+            self.http.0.clone().or_else(configured).unwrap_or_default()
+        })
+    }
+
+    /// A file that is broken or unreadable tells nothing, since a gateway may run all the same.
+    fn configured(&self) -> Option<HttpAddress> {
+        let bind = Sources { file: self.config.clone(), ..Sources::default() }.http_bind().ok()??;
+        Some(bind.into()).filter(|address| self.http.0.is_none() && *address != HttpAddress::default())
     }
 }
 

@@ -164,7 +164,7 @@ fn bus(name: &str, instance: &Instance) -> String {
     let Instance { line, retries, pause_ms, wait_ms, .. } = instance;
     let (baud, format) = (line.baud, line.format);
     // A JSON string is a TOML string too.
-    let device = serde_json::Value::from(instance.device.as_str());
+    let device = crate::config::text::quoted(&instance.device);
     let direction = direction(instance);
     format!(
         r#"

@@ -17,6 +17,8 @@ mod reload;
 mod run;
 mod scan;
 mod simulate;
+mod source_args;
+mod spelling;
 mod status;
 mod tools;
 mod write;
@@ -25,6 +27,8 @@ use std::fmt::Display;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use self::source_args::SourceArgs;
 
 /// A Modbus gateway: Modbus TCP to RTU and ASCII, with Prometheus metrics
 #[derive(Parser)]
@@ -40,12 +44,12 @@ enum Command {
     Demo(demo::Args),
     /// Run the gateway
     #[command(after_help = run::EXAMPLES)]
-    Run(crate::config::Sources),
+    Run(SourceArgs),
     /// Make a running gateway read its configuration again, and fail if it cannot
     Reload(reload::Args),
     /// Validate a configuration and print its routes, opening no port
-    #[command(after_help = "Examples:\n  modgate check\n  modgate check --config plant.toml")]
-    Check(crate::config::Sources),
+    #[command(after_help = "Examples:\n  modgate check\n  modgate check plant.toml")]
+    Check(SourceArgs),
     /// Print the configuration that does what these mbusd.conf files do
     ImportMbusd(import_mbusd::Args),
     /// Show a running gateway's buses, slaves and clients, and what it thinks is wrong
@@ -91,7 +95,11 @@ impl Failure {
 
 pub fn main() -> ExitCode {
     panics::abort_on_panic();
-    let (status, message) = match dispatch(Cli::parse().command) {
+    let cli = Cli::try_parse().unwrap_or_else(|error| {
+        let arguments: Vec<String> = std::env::args_os().map(|it| it.to_string_lossy().into_owned()).collect();
+        spelling::advise(error, &arguments).exit()
+    });
+    let (status, message) = match dispatch(cli.command) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Runtime(message)) => (1, message),
         Err(Failure::Usage(message)) => (2, message),
@@ -103,16 +111,16 @@ pub fn main() -> ExitCode {
 fn dispatch(command: Command) -> Result<(), Failure> {
     match command {
         Command::Demo(args) => demo::run(&args),
-        Command::Run(sources) => run::run(&sources),
+        Command::Run(sources) => run::run(&sources.into()),
         Command::Reload(args) => reload::run(&args),
-        Command::Check(sources) => check::run(&sources),
+        Command::Check(sources) => check::run(&sources.into()),
         Command::ImportMbusd(args) => import_mbusd::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Monitor(args) => monitor::run(args),
         Command::Simulate(args) => simulate::run(&args),
         Command::Ports(args) => ports::run(&args),
-        Command::Scan(args) => scan::run(&args),
-        Command::Read(args) => read::run(&args),
+        Command::Scan(args) => scan::run(&args.with_target()),
+        Command::Read(args) => read::run(&args.with_target()),
         Command::Write(args) => write::run(&args),
         Command::Health(args) => health::run(&args),
         Command::Completions(args) => completions::run(&args),

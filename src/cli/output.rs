@@ -27,5 +27,5 @@ pub fn columns(rows: &[Vec<String>]) -> String {
 
 /// One line of JSON.
 pub fn json(value: &impl serde::Serialize) -> Result<String, Failure> {
-    serde_json::to_string(value).map(|text| text + "\n").map_err(Failure::runtime)
+    crate::config::text::json(value).map(|text| text + "\n").map_err(Failure::runtime)
 }

@@ -7,14 +7,16 @@ use serde::Serialize;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::output::{columns, json, print};
-use super::tools::{DataAddress, Encoding, RequestError, Requester, Value, ValueFlags, ValueType, unless_interrupted};
+use super::tools::{
+    DataAddress, Encoding, RequestError, Requester, Target, Value, ValueFlags, ValueType, unless_interrupted,
+};
 use super::{Failure, block_on};
 use crate::config::parse::{self, HOUR, MILLISECOND};
 use crate::protocol::{Framing, Unit, pdu};
 
 const EXAMPLES: &str = "\
 Examples:
-  modgate read --connect 127.0.0.1:5020 --unit 1 --holding 0 --count 4
+  modgate read 127.0.0.1:5020 --unit 1 --holding 0 --count 4
   modgate read --device /dev/ttyUSB0 --baud 9600 --format 8N1 --unit 7 --coil 0 --count 16
   modgate read --connect 10.0.0.2:502 --unit 3 --reference 30013 --type f32 --word-order low-first
   modgate read --connect 10.0.0.2:502 --unit 3 --holding 0x100 --type text --count 8
@@ -23,8 +25,11 @@ Examples:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
+    /// The same as --connect, or for a path as --device
+    #[arg(value_name = "HOST:PORT", group = "way")]
+    target: Option<Target>,
     /// The unit id; on a serial line, the slave's address
-    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = parse::unit)]
     unit: u8,
     /// How many values; for text, how many registers
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=65536))]
@@ -40,6 +45,13 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     flags: ValueFlags,
+}
+
+impl Args {
+    pub fn with_target(mut self) -> Self {
+        self.flags.connection.set_target(self.target.take());
+        self
+    }
 }
 
 struct ReadPlan {

@@ -1,7 +1,7 @@
 //! `modgate run`: the gateway, until a signal stops it.
 
 use sd_notify::NotifyState;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::loader::Loader;
 use super::{Failure, block_on, reload};
@@ -11,6 +11,7 @@ use crate::observe::log;
 
 pub const EXAMPLES: &str = "Examples:
   modgate run --device /dev/ttyUSB0 --baud 9600 --format 8N1 --listen 0.0.0.0:5020
+  modgate run --connect 10.0.0.5:502 --listen 0.0.0.0:5020
   modgate run --config plant.toml
   MODGATE_BUS__LINE1__BAUD=9600 modgate run
 
@@ -24,6 +25,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
         let Some(config) = unless_stopped(loader.load(), &mut signals, &mut wants_reload).await else { return Ok(()) };
         let config = config.map_err(Failure::Usage)?;
         let _log = log::init(&config.log);
+        log_warnings(&config);
         let mut daemon = Daemon::start(config).await.map_err(|error| match error {
             StartError::Config(message) => Failure::Usage(message),
             other => Failure::runtime(other),
@@ -59,7 +61,10 @@ async fn unless_stopped<T>(work: impl Future<Output = T>, signals: &mut Signals,
 
 async fn reload(daemon: &mut Daemon, loaded: Result<Config, String>) {
     let result = match loaded {
-        Ok(config) => daemon.reload(config).await.map_err(|error| error.to_string()),
+        Ok(config) => {
+            log_warnings(&config);
+            daemon.reload(config).await.map_err(|error| error.to_string())
+        }
         Err(mistakes) => Err(mistakes),
     };
     daemon.observer().reloaded(result.is_ok());
@@ -74,6 +79,12 @@ async fn reload(daemon: &mut Daemon, loaded: Result<Config, String>) {
     }
     notify(&[NotifyState::Status(if result.is_ok() { "" } else { "the last reload failed; see the log" })]);
     reload::write_result(&result);
+}
+
+fn log_warnings(config: &Config) {
+    for warning in &config.warnings {
+        warn!("{warning}");
+    }
 }
 
 /// Does nothing unless systemd has asked for it.

@@ -12,7 +12,7 @@ use self::refusals::Refusals;
 use self::report::Report;
 use self::survey::Survey;
 use super::output::print;
-use super::tools::{ConnectionFlags, DataAddress, DataAddressFlags, DataTable, Requester, unless_interrupted};
+use super::tools::{ConnectionFlags, DataAddress, DataAddressFlags, DataTable, Requester, Target, unless_interrupted};
 use super::{Failure, block_on};
 use crate::config::Endpoint;
 use crate::config::parse::{self, Parsed};
@@ -32,6 +32,9 @@ Examples:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
+    /// The same as --connect, or for a path as --device
+    #[arg(value_name = "HOST:PORT", group = "way")]
+    target: Option<Target>,
     /// The addresses to ask, such as 1-10,15
     #[arg(long, value_name = "RANGES", default_value = "1-247", value_parser = units)]
     units: Ranges,
@@ -45,6 +48,13 @@ pub struct Args {
     connection: ConnectionFlags,
     #[command(flatten)]
     start: DataAddressFlags,
+}
+
+impl Args {
+    pub fn with_target(mut self) -> Self {
+        self.connection.set_target(self.target.take());
+        self
+    }
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {

@@ -7,6 +7,7 @@ use super::tools::{
     DataAddress, DataTable, Encoding, RequestError, Requester, ValueFlags, ValueType, pack_bits, unless_interrupted,
 };
 use super::{Failure, block_on};
+use crate::config::parse;
 use crate::protocol::function::code;
 
 /// The most that one request can write (Application 6.11 and 6.12).
@@ -27,7 +28,7 @@ pub struct Args {
     #[arg(value_name = "VALUE", required = true, allow_negative_numbers = true)]
     values: Vec<String>,
     /// The unit id; on a serial line, the slave's address. 0 is a broadcast to every slave
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = parse::unit)]
     unit: u8,
     /// For text: fill this many registers, with zeros after its end
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]

@@ -87,7 +87,7 @@ fn slave_tables<'a>(bus: &Table<'a>, framing: Framing) -> BTreeMap<u8, Table<'a>
     let mut slaves = BTreeMap::new();
     let Some(parent) = bus.table("slave", &header) else { return slaves };
     for key in parent.keys() {
-        match key.parse() {
+        match parse::unit(key) {
             Err(_) => parent.reject(key, format!("this is not an address up to 255; write [{}.7]", parent.path)),
             Ok(address) if Address(address) == Address::BROADCAST && framing != Framing::Mbap => {
                 parent.reject(key, "0 is the broadcast address, which no slave has; addresses start at 1");

@@ -32,6 +32,7 @@ struct Mistake {
 pub(super) struct Mistakes {
     list: RefCell<Vec<Mistake>>,
     keys: RefCell<HashSet<String>>,
+    warnings: RefCell<Vec<Mistake>>,
 }
 
 impl Error {
@@ -61,6 +62,19 @@ impl Mistakes {
             self.list.borrow_mut().push(Mistake::new(location, key, &message.into()));
             self.keys.borrow_mut().insert(key.into());
         }
+    }
+
+    /// For what is valid and probably not meant. Only the first [`MOST_SHOWN`] are kept.
+    pub fn warn(&self, location: &str, key: &str, message: &str) {
+        let mut warnings = self.warnings.borrow_mut();
+        if warnings.len() < MOST_SHOWN {
+            warnings.push(Mistake::new(location, key, message));
+        }
+    }
+
+    /// One line for each.
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.borrow().iter().map(Mistake::to_string).collect()
     }
 
     /// Whether there are so many that it is not worth reading on.

@@ -19,6 +19,11 @@ pub fn parse(name: &str, text: &str) -> Result<Value, Error> {
     let line_starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
     let document = Document { name, text, line_starts, mistakes: Mistakes::default() };
     let (root, errors) = DeTable::parse_recoverable(text);
+    if let Some(language) = other_language(text).filter(|_| !errors.is_empty()) {
+        let example = "[bus.line1] on a line of its own, and then device = \"/dev/ttyUSB0\"";
+        let fix = format!("write each table as {example}. `modgate scan --print-config` writes a whole file");
+        return Err(Error::new(name, format!("this is {language}, and modgate reads TOML; {fix}")));
+    }
     document.report(&errors);
     document.mistakes.check()?;
     let tree = Value::new(Some(&name.to_owned()), document.table(root.get_ref()));
@@ -84,6 +89,18 @@ impl Document<'_> {
 
     fn location(&self, line: usize) -> String {
         format!("{}:{line}", self.name)
+    }
+}
+
+/// Judged by the first line that is no comment.
+fn other_language(text: &str) -> Option<&'static str> {
+    let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'))?;
+    let key = first.trim_start_matches("- ").split_once(':').map(|(key, _)| key);
+    let is_word = |key: &str| !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    if first.starts_with('{') || first.starts_with("[{") || first == "[" {
+        Some("JSON")
+    } else {
+        (first == "---" || key.is_some_and(is_word)).then_some("YAML")
     }
 }
 

@@ -1,5 +1,6 @@
 //! The keys of each table, and what someone who wrote another probably meant.
 
+use super::parse;
 use super::tree::normalized;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,8 +95,13 @@ impl Section {
     }
 
     /// What to write in place of a key that this table does not have.
-    pub fn advice(self, key: &str) -> String {
+    pub fn advice(self, key: &str, value: Option<&str>) -> String {
         let key = normalized(key);
+        if let Some(framing) = value.and_then(|value| parse::framing(value).ok()).filter(|_| self.has("framing"))
+            && closest(&key, self.keys()).is_none_or(|meant| meant != "transport")
+        {
+            return format!("did you mean framing, as in framing = \"{}\"?", framing.keyword());
+        }
         let synonyms = SYNONYMS.iter().filter(|(_, words)| words.split(' ').any(|word| word == key));
         let synonym = synonyms.map(|(known, _)| *known).find(|known| self.has(known));
         let headers: Vec<_> =

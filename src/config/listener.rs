@@ -46,6 +46,7 @@ pub fn read(name: &str, table: &Table, buses: &Buses) -> Option<Listener> {
         pipelining,
         weight,
         priority,
+        broadcast_is_default: !table.has("broadcast"),
         audit,
     })
 }

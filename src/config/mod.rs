@@ -24,6 +24,7 @@ mod table;
 pub mod text;
 mod tree;
 mod variables;
+mod warnings;
 
 pub use error::Error;
 pub use flags::Flags;

@@ -17,6 +17,8 @@ pub struct Config {
     /// In the order of their names, as the buses are.
     pub listeners: Vec<Listener>,
     pub buses: Vec<Bus>,
+    /// What is valid and probably not meant, each with its location and the fix.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +84,8 @@ pub struct Listener {
     pub pipelining: bool,
     pub weight: u32,
     pub priority: u8,
+    /// `broadcast` was not set, so a write to unit 0 may come from a client that was given no unit id.
+    pub broadcast_is_default: bool,
     /// Each write and each refusal is logged.
     pub audit: bool,
 }

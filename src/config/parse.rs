@@ -4,7 +4,6 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -22,11 +21,22 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 /// The kernel's own limit (RS485_MAX_RTS_DELAY).
 pub const LONGEST_DIRECTION_DELAY: Duration = Duration::from_millis(100);
 
-pub fn number<T: FromStr + PartialOrd + Display>(range: RangeInclusive<T>) -> impl Fn(&str) -> Parsed<T> {
+/// In decimal, or in hexadecimal after `0x`.
+pub fn number<T: TryFrom<i128> + PartialOrd + Display>(range: RangeInclusive<T>) -> impl Fn(&str) -> Parsed<T> {
     move |text| {
-        let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("{text:?} is not a whole number from {} to {}", range.start(), range.end()))
+        let within = |text: &str| T::try_from(integer(text)?).ok().filter(|number| range.contains(number));
+        within(text).ok_or_else(|| {
+            let groups: Vec<_> = text.split([',', '.', ' ', '\'', '_']).collect();
+            let meant = within(&groups.concat()).filter(|_| groups[1..].iter().all(|group| group.len() == 3));
+            let fix = meant.map(|meant| format!("; write {meant}")).unwrap_or_default();
+            format!("{text:?} is not a whole number from {} to {}{fix}", range.start(), range.end())
+        })
     }
+}
+
+/// A unit id or a slave's address.
+pub fn unit(text: &str) -> Parsed<u8> {
+    number(0..=u8::MAX)(text)
 }
 
 /// Decimal, or hexadecimal after `0x`.
@@ -75,8 +85,13 @@ pub fn duration(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Parsed<Dura
             Ok(number) if number > 0.0 && number.is_finite() => {
                 return Err(format!("{text} has no unit; write \"{text}ms\" or \"{text}s\""));
             }
-            _ => humantime::parse_duration(&text.to_lowercase())
-                .map_err(|_| format!("{text:?} is not a duration such as \"500ms\", \"1.5s\" or \"10min\""))?,
+            _ => humantime::parse_duration(&text.to_lowercase()).map_err(|_| {
+                let pointed = text.replace(',', ".");
+                match humantime::parse_duration(&pointed.to_lowercase()) {
+                    Ok(_) => format!("{text:?} has a decimal comma; write \"{pointed}\""),
+                    Err(_) => format!("{text:?} is not a duration such as \"500ms\", \"1.5s\" or \"10min\""),
+                }
+            })?,
         };
         let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
         range.contains(&duration).then_some(duration).ok_or_else(|| format!("{text:?} is not from {least} to {most}"))
@@ -95,7 +110,7 @@ pub fn duration_or_off(most: Duration) -> impl Fn(&str) -> Parsed<Duration> {
 pub fn ranges(limits: RangeInclusive<u32>) -> impl Fn(&str) -> Parsed<Vec<RangeInclusive<u32>>> {
     move |text| {
         let range = |part: &str| {
-            let bound = |text: &str| text.trim().parse().ok().filter(|number| limits.contains(number));
+            let bound = |text: &str| number(limits.clone())(text.trim()).ok();
             let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
             match bound(first).zip(bound(last)) {
                 Some((first, last)) if first <= last => Ok(first..=last),
@@ -139,6 +154,7 @@ pub fn network(text: &str) -> Parsed<IpNet> {
 }
 
 pub fn bind(text: &str) -> Parsed<SocketAddr> {
+    refuse_url(text)?;
     let (host, port) = text.rsplit_once(':').unwrap_or(("", text));
     match (text.parse(), port.parse::<u16>()) {
         (Ok(address), _) => Ok(address),
@@ -153,6 +169,10 @@ pub fn bind(text: &str) -> Parsed<SocketAddr> {
 
 /// The host, without brackets if it is an IPv6 address, and the port.
 pub fn host_and_port(text: &str) -> Parsed<(String, u16)> {
+    refuse_url(text)?;
+    if text.parse::<Ipv4Addr>().is_ok() {
+        return Err(format!("{text:?} is not a host and a port; Modbus TCP has port 502, so write \"{text}:502\""));
+    }
     let split = || {
         let (host, port) = text.rsplit_once(':')?;
         let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
@@ -164,6 +184,21 @@ pub fn host_and_port(text: &str) -> Parsed<(String, u16)> {
     split().ok_or_else(|| {
         format!("{text:?} is not a host and a port, such as \"10.0.0.5:502\", \"plc.example:502\" or \"[fd00::5]:502\"")
     })
+}
+
+/// Other programs put the transport and the framing before an address.
+fn refuse_url(text: &str) -> Parsed<()> {
+    let Some((scheme, rest)) = text.split_once("://") else { return Ok(()) };
+    let (scheme, rest) = (scheme.to_ascii_lowercase(), rest.trim_end_matches('/'));
+    let port = if rest.contains(':') { "" } else { ":502" };
+    let keys = [
+        ("udp", "transport = \"udp\""),
+        ("rtu", "framing = \"rtu\""),
+        ("ascii", "framing = \"ascii\""),
+        ("tls", "tls"),
+    ];
+    let keys = keys.iter().filter(|(word, _)| scheme.contains(word)).map(|(_, key)| format!(", and set {key}"));
+    Err(format!("{text:?} is a URL; write \"{rest}{port}\"{}", keys.collect::<String>()))
 }
 
 /// A host's name or IPv4 address. The resolver would read 192.168.001.010 as octal, and so reach another device.

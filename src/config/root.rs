@@ -45,7 +45,7 @@ pub fn read(tree: &Value, file: Option<&Path>, mistakes: &Mistakes) -> Result<Co
     // A listener or a bus is missing only after a mistake, so past this line the bus indexes in the routes are right.
     mistakes.check()?;
     let (listeners, buses) = (listeners.into_iter().flatten().collect(), buses.into_iter().flatten().collect());
-    Ok(Config { log, http, listeners, buses })
+    Ok(Config { log, http, listeners, buses, warnings: mistakes.warnings() })
 }
 
 fn required<'a>(root: &Table<'a>, key: &str, section: Section, example: &str) -> Vec<(&'a str, Table<'a>)> {

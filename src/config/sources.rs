@@ -15,7 +15,7 @@ pub const DEFAULT_FILE: &str = "/etc/modgate/modgate.toml";
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Sources {
-    /// The configuration [default: /etc/modgate/modgate.toml, unless --device is given]
+    /// The configuration [default: /etc/modgate/modgate.toml, unless --device or --connect is given]
     #[arg(long = "config", short = 'c', value_name = "FILE")]
     pub file: Option<PathBuf>,
     #[command(flatten)]
@@ -86,7 +86,7 @@ impl Sources {
         let default = Path::new(DEFAULT_FILE);
         // A default file that is there but unreadable is an error, since its access rules must not be skipped.
         let is_there = || !default.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound);
-        self.file.as_deref().or_else(|| (self.flags.device.is_none() && is_there()).then_some(default))
+        self.file.as_deref().or_else(|| (!self.flags.name_a_bus() && is_there()).then_some(default))
     }
 }
 

@@ -11,6 +11,7 @@ use super::keys::Section;
 use super::parse::Parsed;
 use super::text::shortened;
 use super::tree::{self, normalized};
+use super::warnings;
 
 const LONGEST_NAME: usize = 64;
 /// A longer key is a mistake, and is shortened in the paths of all that lies below it.
@@ -32,13 +33,16 @@ impl<'a> Table<'a> {
         Self { path: String::new(), value, file, mistakes }
     }
 
-    /// Rejects the keys that such a table does not have.
+    /// Rejects the keys that such a table does not have, and warns of values that are probably not meant.
     pub(super) fn with_keys_of(self, section: Section) -> Self {
-        for key in self.keys().into_iter().filter(|key| !section.has(key)) {
+        for (key, value) in tree::entries(self.value) {
             if self.mistakes.is_full() {
                 break;
+            } else if !section.has(key) {
+                self.reject(key, format!("unknown key; {}", section.advice(key, tree::texts(value).next())));
+            } else if let Some(warning) = tree::texts(value).find_map(|text| warnings::of_value(key, text)) {
+                self.warn(key, &warning);
             }
-            self.reject(key, format!("unknown key; {}", section.advice(key)));
         }
         self
     }
@@ -67,6 +71,15 @@ impl<'a> Table<'a> {
     /// Reads an array, or text with commas. A list is never empty, since that could mean all or none.
     pub fn list<T>(&self, key: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<Vec<T>> {
         let value = self.find(key)?;
+        if let ValueKind::String(text) = &value.kind
+            && let Some(bare) = without_brackets(text)
+        {
+            let fix = format!("as text, a list has no brackets or quotes; write {bare}");
+            if text.split(',').any(|item| parse(item.trim()).is_err()) {
+                return self.accept(key, value, Err(fix));
+            }
+            self.warn(key, &fix);
+        }
         let items: Vec<_> = match &value.kind {
             ValueKind::Array(items) => items.iter().map(|item| self.scalar(key, item, &parse)).collect(),
             ValueKind::String(text) => (text.split(',').map(str::trim).filter(|item| !item.is_empty()))
@@ -129,6 +142,10 @@ impl<'a> Table<'a> {
         self.mistakes.add(tree::location(self.find(key).unwrap_or(self.value)), &self.path_of(key), message);
     }
 
+    fn warn(&self, key: &str, message: &str) {
+        self.mistakes.warn(tree::location(self.find(key).unwrap_or(self.value)), &self.path_of(key), message);
+    }
+
     /// Rejects those of these keys that are present.
     pub fn forbid(&self, keys: &[&str], why: &str) {
         for key in keys.iter().filter(|key| self.has(key)) {
@@ -167,4 +184,11 @@ impl<'a> Table<'a> {
             "."
         })
     }
+}
+
+/// A list in TOML's or JSON's form, as a variable has to spell it.
+fn without_brackets(text: &str) -> Option<String> {
+    let within = |open, close| text.trim().strip_prefix(open)?.strip_suffix(close);
+    let inner = within('[', ']').or_else(|| within('{', '}'))?;
+    Some(inner.replace(['"', '\'', ' '], "")).filter(|bare| !bare.is_empty())
 }

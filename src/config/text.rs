@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::retry_on_intr;
+use serde::Serialize;
 
 const LARGEST_MIB: usize = 4;
 
@@ -72,6 +73,30 @@ pub fn decode(bytes: &[u8]) -> String {
     text.trim_end_matches('\x1a').replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n")
 }
 
+/// Unicode's line separators and direction marks rearrange a line as control characters do.
+pub fn steers_display(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// One line of JSON, in which all that [`steers_display`] is escaped. A parser gets the same text from it.
+pub fn json(value: &(impl Serialize + ?Sized)) -> serde_json::Result<String> {
+    serde_json::to_string(value).map(escaped)
+}
+
+/// A string as JSON and TOML both write it.
+pub fn quoted(text: impl Display) -> String {
+    escaped(serde_json::Value::from(text.to_string()).to_string())
+}
+
+/// In compact JSON, such characters can stand only within strings.
+fn escaped(json: String) -> String {
+    if !json.contains(steers_display) {
+        return json;
+    }
+    json.chars().map(|c| if steers_display(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect()
+}
+
 /// Shows control characters as escapes, so that text from a user or a device cannot steer a terminal or forge a line.
 pub struct Printable<T>(pub T);
 
@@ -86,12 +111,7 @@ struct Escaper<W>(W);
 impl<W: Write> Write for Escaper<W> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         text.chars().try_for_each(|c| {
-            // Unicode's line separators and direction overrides rearrange a line as control characters do.
-            if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-                write!(self.0, "{}", c.escape_default())
-            } else {
-                self.0.write_char(c)
-            }
+            if steers_display(c) { write!(self.0, "{}", c.escape_default()) } else { self.0.write_char(c) }
         })
     }
 }

@@ -30,6 +30,12 @@ pub fn entries(value: &Value) -> Vec<(&str, &Value)> {
     entries
 }
 
+/// A value's text, or that of each item of a list.
+pub fn texts(value: &Value) -> impl Iterator<Item = &str> {
+    let items = if let ValueKind::Array(items) = &value.kind { &items[..] } else { std::slice::from_ref(value) };
+    items.iter().filter_map(|item| if let ValueKind::String(text) = &item.kind { Some(text.trim()) } else { None })
+}
+
 pub fn find<'a>(value: &'a Value, path: &[&str]) -> Option<&'a Value> {
     path.iter().try_fold(value, |value, key| match &value.kind {
         ValueKind::Table(table) => table.get(*key),

@@ -6,7 +6,9 @@ use std::ffi::OsString;
 use config::Value;
 
 use super::error::Mistakes;
+use super::text::shortened;
 use super::tree::{self, Setting, normalized};
+use super::warnings;
 
 const PREFIX: &str = "MODGATE_";
 const SEPARATOR: &str = "__";
@@ -29,8 +31,12 @@ pub fn settings(mut variables: Vec<(OsString, OsString)>, file: &Value, mistakes
     let mut spellings = Spellings { file, tables: HashMap::new() };
     for (name, value) in variables {
         let location = name.to_string_lossy().into_owned();
-        // Kubernetes sets MODGATE_PORT and the like for a service named modgate.
-        if !location.to_ascii_uppercase().starts_with(PREFIX) || !location.contains(SEPARATOR) {
+        if !location.to_ascii_uppercase().starts_with(PREFIX) {
+            continue;
+        } else if !location.contains(SEPARATOR) {
+            if let Some(warning) = warnings::of_variable(&normalized(&shortened(&location[PREFIX.len()..], 256))) {
+                mistakes.warn(&location, "", &warning);
+            }
             continue;
         }
         let setting = path(&location[PREFIX.len()..], &mut spellings).and_then(|path| {

@@ -39,9 +39,15 @@ impl FromStr for CharFormat {
             b'E' => Parity::Even,
             _ => Parity::Odd,
         };
-        match *text.trim().to_ascii_uppercase().replace(['-', ',', '/', ' '], "").as_bytes() {
-            [data @ (b'7' | b'8'), letter @ (b'N' | b'E' | b'O'), stop @ (b'1' | b'2')] => {
-                Ok(Self { data_bits: data - b'0', parity: parity(letter), stop_bits: stop - b'0' })
+        let mut letters = text.trim().to_ascii_uppercase().replace(['-', ',', '/', ' '], "").into_bytes();
+        if let [data @ (b'7' | b'8'), letter @ (b'N' | b'E' | b'O'), stop @ (b'1' | b'2')] = *letters {
+            return Ok(Self { data_bits: data - b'0', parity: parity(letter), stop_bits: stop - b'0' });
+        }
+        letters.sort_unstable();
+        match *letters {
+            [stop @ (b'1' | b'2'), data @ (b'7' | b'8'), letter @ (b'N' | b'E' | b'O')] => {
+                let meant = String::from_iter([data, letter, stop].map(char::from));
+                Err(format!("{text:?} is in another order; write \"{meant}\": data bits, parity, stop bits"))
             }
             _ => Err(format!(
                 "{text:?} is not a character format; give data bits (7 or 8), parity (N, E or O) and stop bits \

@@ -54,12 +54,11 @@ fn every_key_is_in_the_docs() {
 #[test]
 fn check_prints_every_unit_in_ranges() {
     let table = "
-  unit 0            broadcast to heating, meters, not acknowledged
-  unit 1-99         bus heating, address 1-99
-  unit 101-199      bus meters, address 1-99
-  unit 200          bus meters, address 247 (main meter)
-  unit 255          alias of unit 1: bus heating, address 1
-  unit 100,201-254  no route (exception 0A)
+  unit 1-99           bus heating, address 1-99
+  unit 101-199        bus meters, address 1-99
+  unit 200            bus meters, address 247 (main meter)
+  unit 255            alias of unit 1: bus heating, address 1
+  unit 0,100,201-254  no route (exception 0A)
 ";
     let printed = check("config/examples/two-buses.toml");
     assert!(printed.contains(table), "{printed}");

@@ -35,7 +35,7 @@ fn port(mut config: Config) -> modgate::config::Port {
 #[test]
 fn missing_keys_get_mbusds_defaults() {
     let expected = "[listener.main]\nbind = '0.0.0.0:502'\nallow = ['0.0.0.0/0', '::/0']\nmax_connections = 32\n\
-                    idle_timeout = '60s'\n[bus.main]\ndevice = '/dev/ttyS0'\nbaud = 19200\nformat = '8N1'\n\
+                    idle_timeout = '60s'\nbroadcast = 'silent'\n[bus.main]\ndevice = '/dev/ttyS0'\nbaud = 19200\nformat = '8N1'\n\
                     units = '1-255'\nretries = 3\npause = '100ms'\ntimeout = '500ms'";
     assert_eq!(imported("# nothing set\n"), valid(expected));
     assert!(import(&[("mbusd.conf", "")]).stderr.contains("This file sets nothing"));

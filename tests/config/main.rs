@@ -12,6 +12,7 @@ mod mistakes;
 mod quirks;
 mod read_ahead;
 mod routing;
+mod typed;
 mod values;
 
 use std::path::Path;

@@ -64,7 +64,7 @@ fn a_bad_value_is_told_what_would_be_right() {
         ("", "format = '8X1'", "such as \"8E1\""),
         ("", "timeout = 0.5", "has no unit"),
         ("", "timeout = '0s'", "from 1ms to 5m"),
-        ("", "timeout = '1,5s'", "not a duration"),
+        ("", "timeout = 'soon'", "not a duration"),
         ("", "pause = '-1s'", "not a duration"),
         ("", "cache = '500000000000 years'", "cache"),
         ("", "lenient = 'maybe'", "neither true nor false"),

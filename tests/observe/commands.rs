@@ -209,3 +209,18 @@ fn tshark_decodes_a_capture_as_modbus_with_no_setup() {
     monitor(&["--pcap", path, "--slave", "99"], "");
     assert_eq!(tshark(&[]), "");
 }
+
+#[test]
+fn without_http_the_address_comes_from_the_variable_or_the_file() {
+    let mut plant = Plant::new("", "");
+    let server = plant.serve();
+    let (address, file) = (server.address().to_string(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&file, format!("http.bind = '{address}'\n[bus.a]\nbaud = 'wrong'")).unwrap();
+    let from_file = run(modgate().args(["status", "--config"]).arg(file.path())).with_status(0);
+    std::fs::write(&file, "this is not TOML").unwrap();
+    let from_variable =
+        run(modgate().env("MODGATE_HTTP__BIND", &address).args(["status", "--config"]).arg(file.path()));
+    for printed in [from_file.stdout, from_variable.with_status(0).stdout] {
+        assert_mentions(&printed, &[&address]);
+    }
+}

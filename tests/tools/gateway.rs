@@ -110,3 +110,14 @@ fn polling_connects_again_after_the_other_side_has_hung_up() {
     assert!(run(&mut command(&words)).stdout.matches("Z  7\n").count() >= 2);
     assert_mentions(&through(server(drop), "read --holding 0", 1).stderr, &["closed the connection"]);
 }
+
+#[test]
+fn read_and_scan_take_a_bare_address_and_a_unit_in_hexadecimal() {
+    let address = answering(&[3, 2, 0, 7]);
+    let reading =
+        parse(&run(&mut command(&format!("read {address} --unit 0x10 --holding 0 --json"))).with_status(0).stdout);
+    assert_eq!((&reading["unit"], &reading["values"]), (&json!(16), &json!([7])));
+    run(&mut command(&format!("read {address} --connect {address} --holding 0"))).with_status(2);
+    let printed = run(&mut command(&format!("scan {address} --units 0x10 --print-config"))).with_status(0).stdout;
+    assert_mentions(&printed, &["[bus.main.slave.16]", "broadcast = \"off\""]);
+}

@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio_modbus::Response;
 
 use crate::cli::tools::{Answer, Requester};
-use crate::config::text::Printable;
+use crate::config::text::{Printable, steers_display};
 use crate::protocol::function::{DEVICE_IDENTIFICATION, code};
 use crate::protocol::{Hex, pdu};
 
@@ -53,14 +53,20 @@ async fn reply(requester: &mut Requester, address: u8, request: &[u8]) -> io::Re
 }
 
 impl Identity {
+    /// For a configuration, with only the characters that show.
+    pub fn name(&self) -> Option<String> {
+        let shows = |c: &char| !steers_display(*c) && !matches!(*c, char::REPLACEMENT_CHARACTER | '\u{feff}');
+        let name: String = self.product.as_ref().or(self.server_id.as_ref())?.chars().filter(shows).collect();
+        Some(name.trim().to_owned()).filter(|name| !name.is_empty())
+    }
+
     /// Returns the next object, if more follow.
     fn take_objects(&mut self, reply: Bytes) -> Option<u8> {
         let Ok(Response::ReadDeviceIdentification(response)) = Response::try_from(reply) else { return None };
         for object in response.device_id_objects {
             let fields = [&mut self.vendor, &mut self.product, &mut self.revision];
             if let Some(field) = fields.into_iter().nth(object.id.into()) {
-                let text = String::from_utf8_lossy(&object.value);
-                *field = Some(text.trim_matches([' ', '\0']).to_owned()).filter(|text| !text.is_empty());
+                *field = Some(text_of(&object.value)).filter(|text| !text.is_empty());
             }
         }
         response.more_follows.then_some(response.next_object_id)
@@ -72,6 +78,14 @@ impl fmt::Display for Identity {
         let parts = [&self.vendor, &self.product, &self.revision, &self.server_id];
         write!(f, "{}", Printable(parts.into_iter().flatten().cloned().collect::<Vec<_>>().join(" ")))
     }
+}
+
+/// UTF-8 or else Latin-1, without the padding of erased memory.
+fn text_of(bytes: &[u8]) -> String {
+    let end = bytes.iter().rposition(|byte| !matches!(byte, 0 | b' ' | 0xFF)).map_or(0, |last| last + 1);
+    let bytes = &bytes[..end];
+    let text = str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), String::from);
+    text.trim_start_matches([' ', '\0']).to_owned()
 }
 
 fn server_id(data: &[u8]) -> Option<String> {
@@ -91,6 +105,20 @@ mod tests {
         assert_eq!(identity.take_objects(Bytes::from_static(b"\x2B\x0E\x01\x01\xFF\x01\x01\x00\x05Acme\0")), Some(1));
         assert_eq!(identity.take_objects(Bytes::from_static(b"\x2B\x0E\x01\x01\0\0\x02\x01\x02P7\x09\x01x")), None);
         assert_eq!(identity.to_string(), "Acme P7");
+    }
+
+    #[test]
+    fn a_name_is_utf_8_or_latin_1_and_loses_its_padding_and_what_steers_a_terminal() {
+        let cases: [(&[u8], _); 5] = [
+            (b"Z\xE4hler\xFF\xFF", Some("Zähler")),
+            (b"Z\xC3\xA4hler \0\xFF", Some("Zähler")),
+            (b"a\x9B2J\x7F", Some("a2J")),
+            ("\u{202e}x\u{fffd}".as_bytes(), Some("x")),
+            (b"\xFF\xFF", None),
+        ];
+        for (bytes, name) in cases {
+            assert_eq!(Identity { product: Some(text_of(bytes)), ..Identity::default() }.name().as_deref(), name);
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use super::survey::{Found, Slave};
 use crate::cli::Failure;
 use crate::cli::output::{columns, json};
 use crate::cli::tools::inventory;
-use crate::config::text::Printable;
+use crate::config::text::{Printable, quoted};
 use crate::config::{Direction, Endpoint, Setting, Switch, parse};
 use crate::engine::Ranges;
 use crate::link;
@@ -81,8 +81,13 @@ impl Report {
     /// With the names that `modgate run`'s flags use, so that those can override it.
     pub fn configuration(&self) -> String {
         let (settings, usual_window) = (&self.found.settings, Duration::from_millis(500));
-        let mut lines =
-            vec!["[listener.main]".into(), setting("bind", "0.0.0.0:502"), String::new(), "[bus.main]".into()];
+        let mut lines = vec![
+            "[listener.main]".into(),
+            setting("bind", "0.0.0.0:502"),
+            setting("broadcast", "off"),
+            String::new(),
+            "[bus.main]".into(),
+        ];
         match &self.endpoint {
             Endpoint::Serial(port) => {
                 lines.push(setting("device", stable_name(&port.device).display()));
@@ -102,8 +107,8 @@ impl Report {
         }
         for (address, slave) in &self.found.slaves {
             lines.extend([String::new(), format!("[bus.main.slave.{address}]")]);
-            let name = slave.identity.as_ref().and_then(|it| it.product.as_ref().or(it.server_id.as_ref()));
-            lines.extend(name.and_then(|name| parse::label(name).ok()).map(|name| setting("name", name)));
+            let name = slave.identity.as_ref().and_then(|identity| identity.name());
+            lines.extend(name.and_then(|name| parse::label(&name).ok()).map(|name| setting("name", name)));
             let (timeout, response) = (fitted(slave), Millis(slave.response));
             lines.push(format!("{}  # it answered within {response}", setting("timeout", Millis(timeout))));
             lines.extend((timeout > usual_window).then(|| setting("late_window", Millis(timeout))));
@@ -208,8 +213,8 @@ fn direction(direction: &Direction) -> Vec<String> {
 }
 
 /// A JSON string is a TOML string too.
-fn setting(key: &str, value: impl ToString) -> String {
-    format!("{key} = {}", serde_json::Value::from(value.to_string()))
+fn setting(key: &str, value: impl std::fmt::Display) -> String {
+    format!("{key} = {}", quoted(value))
 }
 
 #[cfg(test)]

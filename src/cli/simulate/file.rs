@@ -19,7 +19,7 @@ pub fn read(path: &Path) -> Result<BTreeMap<u8, Slave>, Error> {
         let mut slaves = BTreeMap::new();
         let parent = root.table("slave", header);
         for (parent, key) in parent.iter().flat_map(|parent| parent.keys().into_iter().map(move |key| (parent, key))) {
-            match key.parse() {
+            match parse::unit(key) {
                 Err(_) => parent.reject(key, format!("this is not an address up to 255; write {header}")),
                 Ok(address) if slaves.contains_key(&address) => {
                     parent.reject(key, format!("slave {address} is given twice; keep one"));

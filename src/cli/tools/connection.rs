@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::target::Target;
 use crate::cli::Failure;
 use crate::config::parse::{self, MILLISECOND, MINUTE, Parsed};
 use crate::config::{Direction, Endpoint, Port, Setting, Switch};
@@ -74,6 +75,14 @@ impl DirectionFlags {
 }
 
 impl ConnectionFlags {
+    pub fn set_target(&mut self, target: Option<Target>) {
+        match target {
+            Some(Target::Device(path)) => self.device = Some(path),
+            Some(Target::Connect(host, port)) => self.connect = Some((host, port)),
+            None => {}
+        }
+    }
+
     pub fn endpoint(&self) -> Result<Endpoint, Failure> {
         if let Some((host, port)) = self.connect.clone() {
             return Ok(Endpoint::Tcp { host, port, tls: None });

@@ -8,6 +8,7 @@ mod error;
 mod inventory;
 mod line;
 mod requester;
+mod target;
 mod tcp;
 mod value;
 
@@ -21,6 +22,7 @@ pub use error::RequestError;
 pub use inventory::{PortInfo, inventory};
 pub use line::warn_of_port;
 pub use requester::Requester;
+pub use target::Target;
 pub use value::{Encoding, Value, ValueType, pack_bits};
 
 use super::Failure;

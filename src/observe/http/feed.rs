@@ -89,7 +89,7 @@ impl hyper::body::Body for Feed {
             }
             if !items.is_empty() || now >= self.heartbeat {
                 self.heartbeat = now + HEARTBEAT;
-                let lines: Vec<_> = items.iter().filter_map(|item| serde_json::to_string(item).ok()).collect();
+                let lines: Vec<_> = items.iter().filter_map(|item| crate::config::text::json(item).ok()).collect();
                 return Poll::Ready(Some(Ok(Frame::data((lines.join("\n") + "\n").into()))));
             }
         }

@@ -33,7 +33,7 @@ pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incomin
         "/status" => {
             let mut status = observer.status();
             status.traffic = status.traffic.filter(|_| feed::check_access(state, host, request.headers()).is_ok());
-            match serde_json::to_string(&status) {
+            match crate::config::text::json(&status) {
                 Ok(json) => content("application/json", body::whole(json + "\n")),
                 Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
             }

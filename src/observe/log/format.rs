@@ -83,7 +83,7 @@ impl LineFormat {
                 message: message.to_string(),
                 others: &fields.others,
             };
-            writeln!(out, "{}", serde_json::to_string(&line).map_err(|_| fmt::Error)?)
+            writeln!(out, "{}", crate::config::text::json(&line).map_err(|_| fmt::Error)?)
         } else if self.is_journal {
             // The journal keeps the time and the level itself.
             writeln!(out, "{message}")

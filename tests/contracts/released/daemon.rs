@@ -143,12 +143,14 @@ fn overflow_the_log(plant: &mut Plant) {
     let http = plant.gateway.http_address();
     let scrape = || String::from_utf8(request(http, "GET", "/metrics").take_rest()).unwrap();
     let blocked = plant.gateway.block_log();
-    eventually(|| {
+    // Refusals get only a share of the daemon's time, so this is bounded by their number and not by the clock.
+    let has_overflowed = (0..40).any(|_| {
         for _ in 0..500 {
             plant.client.is_refused(UNROUTED, &write(5, 9), NO_PATH);
         }
-        (!scrape().contains("\nmodgate_log_lines_lost_total 0\n")).then_some(()).ok_or("no line is lost".into())
+        !scrape().contains("\nmodgate_log_lines_lost_total 0\n")
     });
+    assert!(has_overflowed, "no line is lost");
     drop(blocked);
     plant.gateway.await_log(&["lost ", " of the log"]);
 }
