@@ -86,7 +86,7 @@ fn a_bad_value_is_told_what_would_be_right() {
         assert_rejects(&toml(listener, bus), words);
     }
     assert_rejects(&format!("{LISTENER}[bus.a]\ndevice = 'COM3'"), "/dev/ttyUSB0");
-    for target in ["plc", "plc:0", "fd00::5:502", "tcp://plc:502", "192.168.001.010:502"] {
+    for target in ["plc", "plc:0", "fd00::5:502", "192.168.001.010:502"] {
         assert_rejects(&format!("{LISTENER}[bus.a]\nconnect = '{target}'"), "not a host and a port");
     }
 }

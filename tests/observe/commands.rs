@@ -212,7 +212,7 @@ fn tshark_decodes_a_capture_as_modbus_with_no_setup() {
 
 #[test]
 fn without_http_the_address_comes_from_the_variable_or_the_file() {
-    let mut plant = Plant::new("", "");
+    let plant = Plant::new("", "");
     let server = plant.serve();
     let (address, file) = (server.address().to_string(), tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&file, format!("http.bind = '{address}'\n[bus.a]\nbaud = 'wrong'")).unwrap();

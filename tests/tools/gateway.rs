@@ -118,6 +118,8 @@ fn read_and_scan_take_a_bare_address_and_a_unit_in_hexadecimal() {
         parse(&run(&mut command(&format!("read {address} --unit 0x10 --holding 0 --json"))).with_status(0).stdout);
     assert_eq!((&reading["unit"], &reading["values"]), (&json!(16), &json!([7])));
     run(&mut command(&format!("read {address} --connect {address} --holding 0"))).with_status(2);
-    let printed = run(&mut command(&format!("scan {address} --units 0x10 --print-config"))).with_status(0).stdout;
-    assert_mentions(&printed, &["[bus.main.slave.16]", "broadcast = \"off\""]);
+    let bench = Bench::new(&[1]);
+    let gateway = gateway(&bench, "");
+    let scan = format!("scan {} --units 0x01 --print-config", gateway.address("main"));
+    assert_mentions(&run(&mut command(&scan)).with_status(0).stdout, &["[bus.main.slave.1]", "broadcast = \"off\""]);
 }
