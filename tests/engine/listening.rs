@@ -194,6 +194,20 @@ fn a_reply_that_could_answer_a_different_request_is_not_kept_while_that_ones_rep
 }
 
 #[test]
+fn a_reply_that_may_answer_a_damaged_request_leaves_the_one_before_missing() {
+    for silence in [100, 250] {
+        let mut rig = Rig::new(LISTENING);
+        rig.overhear(1, &read(0));
+        rig.wait(silence);
+        rig.pass(Burst::raw(&Framing::Rtu.damaged(1, &read(8))));
+        rig.pass(rig.reply(1, &read(8)));
+        rig.overhear(1, &read(16));
+        rig.pass(rig.reply(1, &read(0)));
+        rig.expect_exception(1, &read(16), NO_PATH);
+    }
+}
+
+#[test]
 fn a_reply_stays_missing_until_its_slave_next_speaks() {
     let mut rig = Rig::new(LISTENING);
     rig.overhear(1, &read(0));

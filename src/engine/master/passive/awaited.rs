@@ -207,7 +207,8 @@ impl Awaited {
         let missing = &mut self.missing[newest];
         let asked = missing.asked.clone();
         let is_certain = is_only && missing.is_same_as(&asked) && now < asked.until;
-        if is_only {
+        // After noise, it may answer a request that could not be read.
+        if is_only && asked.is_clean {
             missing.attempts = missing.attempts.saturating_sub(1);
             self.missing.retain(|missing| missing.attempts > 0);
         }

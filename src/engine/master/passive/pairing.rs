@@ -17,6 +17,8 @@ use crate::protocol::{Address, Frame, Framing, is_glitch, matching, pdu, size};
 
 /// No master gives up on a reply this soon, whatever `timeout` says.
 const SHORTEST_PATIENCE: Duration = Duration::from_millis(100);
+/// More noise than this may be a request that could not be read. The shortest has four bytes.
+const LONGEST_GLITCH: usize = 3;
 
 impl PassiveMaster {
     pub(super) fn hear_frame(&mut self, readings: Readings) {
@@ -101,8 +103,11 @@ impl PassiveMaster {
         let is_answer = self.awaited.open().is_some_and(|open| open.asked.is_answered_by(&self.settings, &frame));
         if let Some(open) = is_answer.then(|| self.awaited.end(true)).flatten() {
             let is_certain = self.awaited.settle_open(&self.settings, began, &open.asked, &frame);
-            if let Some(rival) = &rival {
+            // After what may have been another request, this one's own reply may be still to come.
+            if rival.is_some() || open.noise > LONGEST_GLITCH {
                 self.awaited.add_missing(began, open.asked.clone());
+            }
+            if let Some(rival) = &rival {
                 self.awaited.add_missing(began, self.asked(rival, ended));
             }
             self.use_reply(&open.asked, &frame, ended, is_certain && rival.is_none());
