@@ -160,6 +160,8 @@ impl Traffic {
                 0 => traffic.broadcast(rng, plant),
                 1 | 2 => traffic.transact(rng, plant, poll.address, &write(poll.start, 1), None),
                 3 => traffic.transact(rng, plant, poll.address, &write_many(poll.start, 20), None),
+                // Behind the frame that was under way, nothing would mark the start of a vendor's.
+                4 if traffic.counts.is_empty() => {}
                 4 => traffic.transact(rng, plant, poll.address, &[VENDOR, 1, 2, 3, 4, 5, 6], None),
                 _ => {}
             }
