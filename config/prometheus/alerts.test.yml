@@ -214,6 +214,26 @@ tests:
                 "modgate status" shows which client takes the time. Cure timeouts first; then poll less often, set a
                 cache, raise the baud rate or split the bus.
 
+  - name: a finding alerts if it outlasts one burst of its evidence
+    interval: 1m
+    input_series:
+      - {series: 'modgate_finding{instance="north", kind="late_replies", bus="line1", slave="7"}', values: 1x10}
+      - {series: 'modgate_finding{instance="north", kind="no_route", listener="plant"}', values: 1x10}
+      - {series: 'modgate_finding{instance="south", kind="other_master", bus="line1"}', values: 1 1 1 stale}
+    alert_rule_test:
+      - {alertname: ModgateFinding, eval_time: 4m, exp_alerts: []}
+      - alertname: ModgateFinding
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: north, kind: late_replies, bus: line1, slave: "7"}
+            exp_annotations:
+              summary: Gateway north has the finding late_replies, on bus line1, at address 7.
+              description: Run "modgate status" there, or open its status page, for the evidence and the fix.
+          - exp_labels: {severity: warning, instance: north, kind: no_route, listener: plant}
+            exp_annotations:
+              summary: Gateway north has the finding no_route, on listener plant.
+              description: Run "modgate status" there, or open its status page, for the evidence and the fix.
+
   - name: a refused reload alerts unless it is soon corrected
     interval: 1m
     input_series:

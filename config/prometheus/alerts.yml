@@ -112,6 +112,19 @@ groups:
             "modgate status" shows which client takes the time. Cure timeouts first; then poll less often, set a
             cache, raise the baud rate or split the bus.
 
+      - alert: ModgateFinding
+        expr: modgate_finding == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Gateway {{ $labels.instance }} has the finding {{ $labels.kind }}
+            {{- with $labels.listener }}, on listener {{ . }}{{ end }}
+            {{- with $labels.bus }}, on bus {{ . }}{{ end }}
+            {{- with $labels.slave }}, at address {{ . }}{{ end }}.
+          description: Run "modgate status" there, or open its status page, for the evidence and the fix.
+
       - alert: ModgateReloadFailed
         expr: modgate_config_last_reload_successful == 0
         for: 5m

@@ -36,6 +36,7 @@ pub(super) struct ManagedLink {
     refused_lines: Vec<LineSettings>,
     /// The next opening is worth a line in the log.
     is_news: bool,
+    has_been_open: bool,
 }
 
 impl ManagedLink {
@@ -53,6 +54,7 @@ impl ManagedLink {
             sending_line: line,
             refused_lines: Vec::new(),
             is_news: true,
+            has_been_open: false,
         }
     }
 
@@ -97,6 +99,9 @@ impl ManagedLink {
                 self.policy.handle_opened(now);
                 if let Endpoint::Serial(port) = &self.endpoint {
                     self.device = owner.io().resolve(&port.device);
+                }
+                if std::mem::replace(&mut self.has_been_open, true) {
+                    owner.report(LinkReport::OpenedAgain);
                 }
                 if std::mem::take(&mut self.is_news) {
                     owner.report(LinkReport::Opened { name: &name, is_backing_off: self.policy.is_backing_off() });

@@ -62,6 +62,8 @@ pub enum LinkReport<'a> {
     Down(&'a str),
     /// It has opened for the first time, or after a failure.
     Opened { name: &'a str, is_backing_off: bool },
+    /// For each opening after the first, whether or not that is news.
+    OpenedAgain,
     /// It has opened, and its user should know this.
     Warning(&'a str),
     /// The port did not take a slave's own settings, for this reason.

@@ -63,6 +63,10 @@ impl BusObserver {
         finding_log.update(now, &findings::of_bus(state, now));
     }
 
+    pub fn reconnected(&self) {
+        lock(&self.0).state.reconnections += 1;
+    }
+
     pub fn queue_depth(&self, depth: usize) {
         lock(&self.0).state.queue_depth = depth;
     }

@@ -178,7 +178,7 @@ impl Observer {
             bus.read(|bus| snapshot.add_bus(now, bus));
         }
         for listener in state.listeners.values() {
-            listener.read(|listener| snapshot.add_listener(listener));
+            listener.read(|listener| snapshot.add_listener(now, listener));
         }
         snapshot
     }

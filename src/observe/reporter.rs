@@ -91,6 +91,7 @@ impl Reporter {
             BusReport::QueueDepth(depth) => observer.queue_depth(depth),
             BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),
             BusReport::Link(LinkReport::Down(reason)) => observer.link_down(reason),
+            BusReport::Link(LinkReport::OpenedAgain) => observer.reconnected(),
             BusReport::Link(LinkReport::LineRefused(line, reason)) => observer.line_refused(now, line, reason),
             BusReport::Link(report) => log_link(&bus_span(name), &report),
             BusReport::Ended => _ = self.buses.remove(&id),
@@ -136,7 +137,7 @@ impl Reporter {
 fn log_link(owner: &Span, report: &LinkReport<'_>) {
     let _entered = owner.enter();
     match *report {
-        LinkReport::Up(_) | LinkReport::Down(_) | LinkReport::LineRefused(..) => {}
+        LinkReport::Up(_) | LinkReport::Down(_) | LinkReport::OpenedAgain | LinkReport::LineRefused(..) => {}
         LinkReport::Warning(warning) => log::repeated(Level::WARN, (), format_args!("{warning}")),
         LinkReport::Opened { name, is_backing_off: false } => info!("opened {name}"),
         LinkReport::Opened { name, .. } => log::repeated(Level::INFO, (), format_args!("opened {name}")),

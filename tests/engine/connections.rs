@@ -141,3 +141,13 @@ fn connect_delay_is_paid_once_for_each_connection_and_within_the_deadline() {
         assert_eq!(rig.asked()[2].at - rig.gateway.link(0).openings[1], ms(1600), "over {framing:?}");
     }
 }
+
+#[test]
+fn each_connection_after_the_first_is_counted() {
+    let mut rig = rig("");
+    for reconnections in 0..3 {
+        rig.expect(1, &read(0));
+        assert_eq!(rig.count("reconnections_total"), reconnections);
+        close(&mut rig);
+    }
+}

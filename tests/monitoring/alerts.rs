@@ -37,4 +37,5 @@ fn every_rule_is_complete_and_reads_series_that_gateways_have() {
     for (alert, slave) in [("SlaveOffline", "chiller"), ("CrcErrors", "pump"), ("Timeouts", "meter")] {
         prometheus.await_data(&format!(r#"ALERTS{{alertname="Modgate{alert}", instance="demo", name="{slave}"}}"#));
     }
+    prometheus.await_data(r#"ALERTS{alertname="ModgateFinding", instance="demo", kind="slave_silent"}"#);
 }

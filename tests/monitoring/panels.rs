@@ -1,5 +1,7 @@
 //! What the dashboard shows.
 
+use std::collections::BTreeSet;
+
 use crate::gateways::{HealthyGateway, demo, refreshing};
 use crate::grafana::Dashboard;
 use crate::prometheus::Prometheus;
@@ -42,6 +44,12 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
             await_slave(&prometheus, &format!("({expression}) > 0"), slave);
         }
     }
+    let of_slave = |name| format!("and on (slave) modgate_slave_info{{name={name:?}}}");
+    let findings = Dashboard::open().choose("bus", "line1").expression("Findings", "");
+    assert_eq!(
+        prometheus.await_data(&format!("{findings} {}", of_slave("chiller")))[0].labels["advice"],
+        "slave_silent"
+    );
     let state = dashboard.expression(SLAVES, "State");
     await_slave(&prometheus, &format!("({state}) == 3"), "chiller");
     await_slave(&prometheus, &format!("({state}) > 1 <= 2"), "pump");
@@ -50,6 +58,18 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
         prometheus.await_data(&format!("({}) > 0", dashboard.expression(panel, "")));
     }
     await_slave(&prometheus, &format!("({}) > 0", dashboard.expression("Wire time saved by merging", "")), "tank");
+}
+
+#[test]
+fn the_table_of_findings_has_advice_for_each_kind_in_the_manual_and_no_other() {
+    let manual = include_str!("../../docs/troubleshooting.md").split_once("## Findings").unwrap().1;
+    let rows = manual.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+    let dashboard = Dashboard::open();
+    let panel = dashboard.panels().find(|panel| panel["title"] == "Findings").unwrap();
+    let advice = panel["fieldConfig"]["overrides"][0]["properties"][0]["value"][0]["options"].as_object().unwrap();
+    let kinds: BTreeSet<&str> = rows.filter(|kind| *kind != "kind").collect();
+    assert_eq!(kinds, advice.keys().map(String::as_str).collect());
+    assert!(advice.values().all(|line| line["text"].as_str().is_some_and(|text| text.ends_with('.'))));
 }
 
 #[test]
@@ -91,7 +111,7 @@ fn a_healthy_bus_shows_zeros_and_no_alarm_whether_quiet_or_polled() {
     };
 
     let percentiles = ["Response time, median", "Response time, 99th percentile", "Queue wait", "Time to answer"];
-    let unused = [&REFRESH_PANELS[..], &MERGING_AND_PRIORITY_PANELS].concat();
+    let unused = [&["Findings"][..], &REFRESH_PANELS, &MERGING_AND_PRIORITY_PANELS].concat();
     await_panels(&prometheus, &dashboard, &[&percentiles[..], &unused].concat());
     prometheus.await_data(&format!("({state}) == -1"));
     assert_calm();

@@ -241,3 +241,13 @@ fn promtool_finds_nothing_to_object_to() {
     std::fs::write(&file, eventful_plant().metrics().0).unwrap();
     run(Command::new("sh").args(["-c", "promtool check metrics <\"$0\""]).arg(file.path())).with_status(0);
 }
+
+#[test]
+fn a_finding_is_a_series_for_as_long_as_it_holds() {
+    let mut plant = Plant::new("", "");
+    plant.slaves(|heard| if heard.address == 1 { heard.answer() } else { Vec::new() });
+    plant.poll(&[1, 2], 10);
+    assert_values(&plant.metrics(), &[("finding kind=slave_silent bus=line1 slave=2 listener=", 1), ("finding", 1)]);
+    let later = plant.observer.metrics(plant.now + std::time::Duration::from_secs(200)).collect::<String>();
+    assert!(later.contains("modgate_bus_up") && !later.contains("modgate_finding"));
+}

@@ -79,6 +79,8 @@ fn of_slaves() -> Vec<Family> {
 fn of_buses() -> Vec<Family> {
     vec![
         gauge("modgate_bus_up", "1 while the port or upstream of a bus is open.").per_bus(|bus| bus.is_up.into()),
+        counter("modgate_reconnections_total", "Times that the port or upstream of a bus was opened after the first.")
+            .per_bus(|bus| bus.reconnections as f64),
         counter("modgate_bus_busy_seconds_total", "Time for which the line was taken, silences and timeouts included.")
             .per_bus(|bus| bus.line.busy.as_secs_f64()),
         counter("modgate_noise_bytes_total", "Received bytes that were in no frame.")
@@ -151,6 +153,16 @@ fn of_listeners() -> Vec<Family> {
 
 fn of_daemon() -> Vec<Family> {
     vec![
+        gauge("modgate_finding", "1 while the status has this finding.").labelled(
+            ["bus", "kind", "listener", "slave"],
+            |snapshot, series| {
+                for (kind, subject) in &snapshot.findings {
+                    let [bus, listener] = [&subject.bus, &subject.listener].map(|name| name.as_deref().unwrap_or(""));
+                    let slave = subject.slave.map(|address| address.to_string()).unwrap_or_default();
+                    series.add([&bus, kind, &listener, &slave], 1.0);
+                }
+            },
+        ),
         gauge("modgate_build_info", "The version of modgate.")
             .labelled(["version"], |_, series| series.add([&env!("CARGO_PKG_VERSION")], 1.0)),
         gauge("modgate_config_last_reload_successful", "0 if the last reload was refused, else 1.")

@@ -1,11 +1,12 @@
 //! The copy of the totals that one scrape renders. It leaves out the windows, which are most of the state.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use crate::engine::{BusSettings, CloseReason, RefusalReason};
+use crate::observe::findings::{self, Finding, Subject};
 use crate::observe::state::{
     BusState, Histogram, Level, LineCounts, ListenerState, ReadAheadCounts, RequestCounts, SlaveCounts, UartErrors,
 };
@@ -18,6 +19,8 @@ pub struct Snapshot {
     pub(super) certificates: BTreeMap<PathBuf, SystemTime>,
     pub(super) buses: Vec<BusSnapshot>,
     pub(super) listeners: Vec<ListenerSnapshot>,
+    /// Those that differ only in their client or unit are one series.
+    pub(super) findings: BTreeSet<(String, Subject)>,
     /// What the buses carried and what the listeners refused. Both may have counted the same series.
     pub(super) requests: Vec<(RequestLabels, u64)>,
 }
@@ -26,6 +29,7 @@ pub(super) struct BusSnapshot {
     pub name: Arc<str>,
     pub settings: Arc<BusSettings>,
     pub is_up: bool,
+    pub reconnections: u64,
     pub queue_depth: usize,
     pub line: LineCounts,
     pub uart_errors: UartErrors,
@@ -63,10 +67,19 @@ pub(super) struct RequestLabels {
 
 impl Snapshot {
     pub fn new(started: SystemTime, reload_failed: bool, certificates: BTreeMap<PathBuf, SystemTime>) -> Self {
-        Self { started, reload_failed, certificates, buses: Vec::new(), listeners: Vec::new(), requests: Vec::new() }
+        Self {
+            started,
+            reload_failed,
+            certificates,
+            findings: BTreeSet::new(),
+            buses: Vec::new(),
+            listeners: Vec::new(),
+            requests: Vec::new(),
+        }
     }
 
     pub fn add_bus(&mut self, now: Instant, bus: &BusState) {
+        self.add_findings(findings::of_bus(bus, now));
         for (listener, requests) in &bus.requests {
             self.add_requests(listener, &bus.name, requests);
         }
@@ -82,6 +95,7 @@ impl Snapshot {
             name: bus.name.clone(),
             settings: bus.settings.clone(),
             is_up: bus.link.is_ok(),
+            reconnections: bus.reconnections,
             queue_depth: bus.queue_depth,
             line: *bus.line.total(),
             uart_errors: bus.uart_errors,
@@ -92,7 +106,8 @@ impl Snapshot {
         });
     }
 
-    pub fn add_listener(&mut self, listener: &ListenerState) {
+    pub fn add_listener(&mut self, now: Instant, listener: &ListenerState) {
+        self.add_findings(findings::of_listener(listener, now));
         for (bus, requests) in &listener.requests {
             self.add_requests(&listener.name, bus, requests);
         }
@@ -109,6 +124,11 @@ impl Snapshot {
     /// Every slave, with its bus.
     pub(super) fn slaves(&self) -> impl Iterator<Item = (&BusSnapshot, &SlaveSnapshot)> {
         self.buses.iter().flat_map(|bus| bus.slaves.iter().map(move |slave| (bus, slave)))
+    }
+
+    fn add_findings(&mut self, findings: Vec<Finding>) {
+        let labels = |Finding { kind, subject, .. }| (kind, Subject { client: None, unit: None, ..subject });
+        self.findings.extend(findings.into_iter().map(labels));
     }
 
     fn add_requests(&mut self, listener: &Arc<str>, bus: &Arc<str>, requests: &RequestCounts) {

@@ -28,6 +28,7 @@ pub struct BusState {
     pub other_users: OtherUsers,
     /// One for each slave at most.
     pub refused_lines: Vec<RefusedLine>,
+    pub reconnections: u64,
     pub queue_depth: usize,
     /// The addresses that the engine takes to be offline. They stay here when their counts are forgotten.
     pub offline: BTreeSet<Address>,
@@ -77,6 +78,7 @@ impl BusState {
             link: Err("not opened yet".into()),
             other_users: OtherUsers::default(),
             refused_lines: Vec::new(),
+            reconnections: 0,
             queue_depth: 0,
             offline: BTreeSet::new(),
             line: Tally::default(),
