@@ -224,7 +224,10 @@ fn a_reload_keeps_counts_by_name_and_drops_the_series_of_what_is_gone() {
 
 #[test]
 fn the_manual_lists_every_family_and_no_other() {
-    let metrics = eventful_plant().metrics().0;
+    let mut plant = eventful_plant();
+    // These make a finding.
+    plant.poll(&[77], 3);
+    let metrics = plant.metrics().0;
     let exposed: BTreeSet<_> =
         metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     let rows =
