@@ -6,6 +6,7 @@
 
 mod audit;
 mod bus;
+mod clock;
 mod event_log;
 mod findings;
 pub mod http;

@@ -91,6 +91,27 @@ fn requests_attempts_and_faults_are_counted_exactly() {
 }
 
 #[test]
+fn the_time_of_a_last_answer_stays_through_timeouts_and_a_further_gateways_exceptions() {
+    let mut plant = Plant::new("", "");
+    let began = UNIX_EPOCH.elapsed().unwrap().as_secs_f64() - plant.now.elapsed().as_secs_f64();
+    (1..=4).for_each(|unit| plant.ask(unit, &read(0)));
+    plant.wait(100 * SECOND);
+    plant.slaves(|heard| match heard.address {
+        1 => heard.answer_with(&pdu::exception(&heard.pdu, 2)),
+        2 => heard.answer_with(&pdu::exception(&heard.pdu, 0x0A)),
+        3 | 5 => heard.answer_with(&pdu::exception(&heard.pdu, 0x0B)),
+        _ => Vec::new(),
+    });
+    (1..=6).for_each(|unit| plant.ask(unit, &read(0)));
+    let metrics = plant.metrics();
+    let tens_of_seconds = [1, 2, 3, 4, 5, 6].map(|slave| {
+        let time = metrics.get(&format!("slave_last_answer_timestamp_seconds bus=line1 slave={slave}"));
+        time.map(|time| ((time - began) / 10.0).round() as i64)
+    });
+    assert_eq!(tens_of_seconds, [Some(10), Some(0), Some(0), Some(0), None, None]);
+}
+
+#[test]
 fn a_response_time_runs_to_the_end_of_the_reply_and_lands_in_its_bucket() {
     let mut plant = Plant::new("", "");
     plant.slaves(|heard| heard.answer_after(40 * MS));

@@ -67,6 +67,16 @@ fn of_slaves() -> Vec<Family> {
             },
         ),
         gauge("modgate_slave_up", "0 while a slave is offline, else 1.").per_slave(|slave| slave.is_online.into()),
+        gauge("modgate_slave_last_answer_timestamp_seconds", "When a slave last answered.").labelled(
+            ["bus", "slave"],
+            |snapshot, series| {
+                for (bus, slave) in snapshot.slaves() {
+                    if let Some(time) = slave.last_answer {
+                        series.add([&bus.name, &slave.address], unix_seconds(time));
+                    }
+                }
+            },
+        ),
         gauge("modgate_slave_info", "The name of a slave.").labelled(["bus", "name", "slave"], |snapshot, series| {
             for (bus, slave) in snapshot.slaves() {
                 let name = bus.settings.slave(slave.address).name.clone().unwrap_or_else(|| slave.address.to_string());

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use crate::engine::{BusSettings, CloseReason, RefusalReason};
+use crate::observe::clock::Clock;
 use crate::observe::findings::{self, Finding, Subject};
 use crate::observe::state::{
     BusState, Histogram, Level, LineCounts, ListenerState, ReadAheadCounts, RequestCounts, SlaveCounts, UartErrors,
@@ -42,6 +43,7 @@ pub(super) struct BusSnapshot {
 pub(super) struct SlaveSnapshot {
     pub address: Address,
     pub is_online: bool,
+    pub last_answer: Option<SystemTime>,
     pub counts: SlaveCounts,
     pub response_times: Histogram,
     pub exceptions: BTreeMap<u8, u64>,
@@ -83,9 +85,11 @@ impl Snapshot {
         for (listener, requests) in &bus.requests {
             self.add_requests(listener, &bus.name, requests);
         }
+        let clock = Clock::read();
         let slaves = bus.known_slaves(now).map(|(address, slave)| SlaveSnapshot {
             address,
             is_online: !bus.offline.contains(&address),
+            last_answer: slave.last_answer.map(|at| clock.time_of(at)),
             counts: *slave.counts.total(),
             response_times: slave.response_times,
             exceptions: slave.exceptions.clone(),

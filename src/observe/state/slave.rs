@@ -20,6 +20,8 @@ pub struct SlaveState {
     pub exceptions: BTreeMap<u8, u64>,
     /// Attempts that have ended since its last intact frame.
     pub missed_in_a_row: u64,
+    /// When an attempt last ended with its reply or its exception. A further gateway's 0A or 0B is neither.
+    pub last_answer: Option<Instant>,
     /// Made by the first count.
     pub read_ahead: Option<Box<Tally<ReadAheadCounts>>>,
     last_asked: Option<Instant>,
@@ -77,6 +79,9 @@ impl SlaveState {
         let class = SILENCES.partition_point(|bound| *bound <= attempt.silence);
         if attempt.purpose == Purpose::Refresh {
             self.count_read_ahead(now, |counts| counts.count_refresh(&attempt.end));
+        }
+        if matches!(&attempt.end, AttemptEnd::Answered { reply, .. } if !pdu::is_gateway_exception(reply)) {
+            self.last_answer = Some(now);
         }
         match &attempt.end {
             AttemptEnd::Answered { reply, response, .. } => {

@@ -8,12 +8,13 @@ mod tap;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 pub use self::line::{Item, Line};
 pub use self::tap::Tap;
+use super::clock::Clock;
 use super::lock;
 use crate::engine::{Client, Finished, Heard, Outcome, Source};
 use crate::protocol::{Address, Unit};
@@ -159,18 +160,5 @@ impl Drop for Reader {
             drop(ring);
             drop(old);
         }
-    }
-}
-
-/// One reading of both clocks, so that the times of a capture never step back.
-struct Clock(Instant, SystemTime);
-
-impl Clock {
-    fn read() -> Self {
-        Self(Instant::now(), SystemTime::now())
-    }
-
-    fn time_of(&self, at: Instant) -> SystemTime {
-        self.1 + at.saturating_duration_since(self.0) - self.0.saturating_duration_since(at)
     }
 }
