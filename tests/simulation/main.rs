@@ -26,6 +26,8 @@ mod support {
 
 mod clients;
 mod faults;
+#[allow(dead_code, reason = "the tables of faults are still short")]
+mod findings;
 mod gateway;
 mod line;
 mod listening;

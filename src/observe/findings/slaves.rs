@@ -13,8 +13,8 @@ const DAMAGED_SHARE: f64 = 0.01;
 
 /// Why a slave's attempts time out.
 pub fn unanswered(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
-    // Late replies come first, because a very late one also fails to fit the request that is open by then.
-    if slave.counts.all_late() > 0 {
+    // A very late reply may fail to fit the open request, and one of the wrong size may fit an earlier request.
+    if slave.counts.all_late() > slave.counts.mismatches {
         late(bus, slave)
     } else if slave.counts.wrong_lengths > 0 {
         wrong_length(bus, slave)
