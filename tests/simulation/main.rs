@@ -6,7 +6,8 @@
 //! Each seed is one plant. `SIMULATION_SEED` is the first, and further ones follow until `SIMULATION_TRANSACTIONS`
 //! requests have gone out on the wire. `SIMULATION_TRACE=1` prints all that happens.
 //!
-//! These files put one bus through the faults of a line. [`gateway`] has the simulation of the whole gateway.
+//! These files put one bus through the faults of a line. [`gateway`] has the simulation of the whole gateway, and
+//! [`ahead`] that of merging, refresh, `volatile` and `priority`.
 
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
@@ -24,6 +25,7 @@ mod support {
     pub mod pdu;
 }
 
+mod ahead;
 mod clients;
 mod faults;
 #[allow(dead_code, reason = "the tables of faults are still short")]

@@ -5,7 +5,7 @@
 
 mod clients;
 mod devices;
-mod frames;
+pub mod frames;
 mod links;
 mod machine;
 mod oracle;

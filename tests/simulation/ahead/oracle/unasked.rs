@@ -1,0 +1,104 @@
+//! Judges what the gateway sends unasked: echo probes, blocks and refreshes.
+
+use modgate::engine::Purpose;
+
+use super::{Breach, Fate, Open, Oracle, Rule, Run};
+use crate::ahead::plant::{Keys, SECOND};
+use crate::ahead::span::Span;
+use crate::gateway::frames::REPORT_SERVER_ID;
+use crate::plan::{MS, Nanos};
+
+const MINUTE: Nanos = 60 * SECOND;
+/// What a refresh leaves a client to ask again.
+const MOMENT: Nanos = 20 * MS;
+
+impl Oracle {
+    pub(super) fn check_unasked(&self, run: &Run) -> Result<(), Breach> {
+        self.ensure(!self.is_volatile(run.address, run.read), Rule::Volatile, run)?;
+        if run.claim.purpose == Purpose::EchoProbe {
+            return self.check_probe(run);
+        }
+        let (Some(slave), Some(read)) = (self.plant.slave(run.address), run.read) else {
+            return self.ensure(false, Rule::Wanted, run);
+        };
+        let answered = self.answered_within(run.address, read);
+        if run.claim.purpose == Purpose::Block {
+            let is_wanted = self.open.iter().any(|open| open.is_within(run) && run.at <= open.send_by);
+            self.ensure(is_wanted, Rule::Wanted, run)?;
+        } else {
+            self.check_refresh(run, &slave.keys, &answered)?;
+            if answered.contains(&read) {
+                return Ok(());
+            }
+        }
+        self.check_block(run, read, &slave.keys, &answered)
+    }
+
+    /// The reads within `span` that this slave has answered by themselves, with values, in order.
+    fn answered_within(&self, address: u8, span: Span) -> Vec<Span> {
+        let asked = self.runs.iter().filter(|run| run.address == address && run.claim.purpose == Purpose::Request);
+        let reads = asked.filter(|run| run.has_values()).filter_map(|run| run.read);
+        let mut reads: Vec<_> = reads.filter(|read| span.covers(*read)).collect();
+        reads.sort();
+        reads.dedup();
+        reads
+    }
+
+    fn check_probe(&self, run: &Run) -> Result<(), Breach> {
+        let needs_it = |open: &Open| {
+            let function = if open.pdu[0] == 5 { 1 } else { 3 };
+            let is_its_probe = run.pdu == REPORT_SERVER_ID || run.pdu == [function, open.pdu[1], open.pdu[2], 0, 1];
+            open.unit == run.address && matches!(open.pdu[0], 5 | 6) && open.runs.is_empty() && is_its_probe
+        };
+        self.ensure(self.plant.learns_echo && self.open.iter().any(needs_it), Rule::Wanted, run)
+    }
+
+    fn check_block(&self, run: &Run, block: Span, keys: &Keys, answered: &[Span]) -> Result<(), Breach> {
+        self.ensure(keys.merge_reads, Rule::Wanted, run)?;
+        self.ensure(block.len() <= keys.merge_limit * block.scale(), Rule::BlockLimit, run)?;
+        let has_edges = answered.first().is_some_and(|first| first.start == block.start)
+            && answered.iter().any(|last| last.end == block.end);
+        self.ensure(has_edges, Rule::BlockEdges, &(run, answered))?;
+        let mut reached = block.start;
+        for read in answered {
+            self.ensure(read.start <= reached + keys.merge_gap * block.scale(), Rule::BlockGap, &(run, answered))?;
+            reached = reached.max(read.end);
+        }
+        // An interruption may hide from the gateway that the slave ignored it.
+        let recent = self.runs.iter().rev().take_while(|other| other.at + MINUTE > run.at && !self.was_interrupted(other.at));
+        let failed = recent.filter(|other| other.address == run.address && other.pdu == run.pdu).find(|other| {
+            let is_refused = other.fate == Fate::Refused && other.heard.is_some();
+            other.claim.purpose != Purpose::Request && self.plant.is_calm() && (is_refused || other.fate == Fate::Ignored)
+        });
+        self.ensure(failed.is_none(), Rule::BlockRetry, &(run, failed))
+    }
+
+    fn check_refresh(&self, run: &Run, keys: &Keys, answered: &[Span]) -> Result<(), Breach> {
+        self.ensure(keys.refresh > 0, Rule::Wanted, run)?;
+
+        let waiting = self.open.iter().find(|open| open.has_client);
+        self.ensure(waiting.is_none(), Rule::RefreshYields, &(run, waiting))?;
+        let last = self.runs.iter().rfind(|other| other.claim.purpose != Purpose::Refresh);
+        let ended = |last: &Run| last.heard.filter(|_| last.fate == Fate::Answered).unwrap_or(last.at);
+        let has_waited = |last: &Run| ended(last) + MOMENT <= run.at || self.was_interrupted(last.at);
+        self.ensure(last.is_none_or(has_waited), Rule::RefreshYields, &(run, last))?;
+
+        // A write or a reload empties the cache, which may then be filled at once.
+        let since_write = &self.runs[self.last_write(run.address).unwrap_or(0)..];
+        let mut recent =
+            since_write.iter().rev().take_while(|other| other.at + keys.refresh > run.at && other.at > self.reloaded);
+        let same = recent.find(|other| {
+            other.claim.purpose == Purpose::Refresh && other.address == run.address && other.pdu == run.pdu
+        });
+        self.ensure(same.is_none(), Rule::RefreshInterval, &(run, same))?;
+
+        // No usual interval is longer than the longest. The gateway learns of a request only after a pause.
+        let is_still_asked = |read: &Span| {
+            let demand = &self.demand[&(run.address, *read)];
+            let patience = demand.longest_interval.map_or(MINUTE, |interval| MINUTE.min(3 * interval));
+            run.at <= demand.last + patience || (self.resumed.is_some() && run.at <= demand.last + MINUTE)
+        };
+        let is_wanted = answered.iter().any(is_still_asked) && !self.offline.contains(&run.address);
+        self.ensure(is_wanted, Rule::RefreshStops, run)
+    }
+}
