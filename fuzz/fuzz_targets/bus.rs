@@ -1,5 +1,5 @@
 //! Any bytes on the line, between any requests: a bus answers each once, with a frame that it heard and that fits,
-//! repeats no write, keeps t3.5, accounts for every byte, and comes to rest.
+//! repeats no write, reads nothing `volatile` unasked, keeps t3.5, accounts for every byte, and comes to rest.
 #![no_main]
 
 use std::collections::{HashMap, VecDeque};
@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
 use modgate::engine::{
-    self, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Purpose, Received,
+    self, AttemptEnd, AttemptEnded, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Purpose, Received,
     Request, RequestId, Sending, Sent, Source, Transmit,
 };
 use modgate::engine::{Quirk, Quirks, SlaveSettings};
 use modgate::protocol::function::code::REPORT_SERVER_ID;
-use modgate::protocol::{Address, Framing, LineSettings, Unit, matching, pdu};
+use modgate::protocol::{Address, Framing, LineSettings, ReadRange, Unit, matching, pdu};
 use modgate::sim::Slave;
 use modgate_fuzz::{FRAMINGS, Flaw, Pdu, Traffic, client, contains, pick, with_quirk};
 
@@ -21,6 +21,9 @@ const LINE: LineSettings = LineSettings::DEFAULT;
 const DEADLINE: Duration = Duration::from_secs(3);
 /// For one of the three clients.
 const ANSWER_WITHIN: Duration = Duration::from_millis(300);
+/// No refresh goes on for longer.
+const LONGEST_REFRESH: Duration = Duration::from_secs(60);
+const VOLATILE: u32 = 7;
 
 #[derive(Arbitrary, Debug)]
 struct Input {
@@ -28,6 +31,12 @@ struct Input {
     echo: u8,
     lenient: bool,
     cache: bool,
+    /// With `cache`: `merge_reads` with this gap, unless `lenient` is set, and `refresh`.
+    merge_gap: Option<u8>,
+    refresh: bool,
+    has_volatile: bool,
+    /// Each of the three clients has a `priority` of its own.
+    has_priorities: bool,
     /// Slave 2 has `swapped-crc`, `ascii-bracket` or `wrong-length`, slave 3 has `any-address`, and on Modbus TCP
     /// slave 0 has `any-transaction-id`.
     has_quirks: bool,
@@ -39,6 +48,8 @@ struct Input {
 #[derive(Arbitrary, Debug)]
 enum Step {
     Ask { client: u8, address: u8, pdu: Pdu },
+    /// A short read near others, which is answered at once if it goes out, so that there is something to learn.
+    Poll { client: u8, address: u8, function: u8, place: u8 },
     Hear(Traffic),
     Answer(Flaw),
     Echo(Flaw),
@@ -52,6 +63,9 @@ struct Run {
     bus: Bus,
     framing: Framing,
     lenient: bool,
+    has_priorities: bool,
+    /// The reads that have been answered, with their replies.
+    replies: Vec<(Address, ReadRange, Vec<u8>)>,
     now: Instant,
     slave: Slave,
     /// Each client's id. One that has departed comes back with another.
@@ -61,6 +75,7 @@ struct Run {
     /// By client, address and PDU: the attempts that no finished write has accounted for yet.
     writes: HashMap<(ClientId, Address, Vec<u8>), i32>,
     last_sent: Option<Sent>,
+    frames_sent: usize,
     last_heard: Option<Instant>,
     heard: Vec<u8>,
     unread: VecDeque<u8>,
@@ -110,6 +125,11 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     settings.echo = pick(&[Echo::Auto, Echo::Yes, Echo::No], input.echo);
     settings.defaults.lenient = input.lenient;
     settings.defaults.cache = Duration::from_millis(if input.cache { 250 } else { 0 });
+    if let Some(gap) = input.merge_gap.filter(|_| input.cache && !input.lenient) {
+        (settings.defaults.merge_reads, settings.defaults.merge_gap) = (true, (gap % 8).into());
+    }
+    settings.defaults.refresh = Duration::from_millis(if input.cache && input.refresh { 150 } else { 0 });
+    settings.defaults.volatile = input.has_volatile.then_some(VOLATILE..=VOLATILE).into_iter().collect();
     if input.has_quirks {
         let quirks = [
             (0, Quirk::AnyTransactionId),
@@ -130,6 +150,8 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         bus: Bus::new(now, settings),
         framing,
         lenient: input.lenient,
+        has_priorities: input.has_priorities,
+        replies: Vec::new(),
         now,
         slave: Slave::filled(1, "fuzz", 130),
         clients: [0, 1, 2],
@@ -137,6 +159,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         open: HashMap::new(),
         writes: HashMap::new(),
         last_sent: None,
+        frames_sent: 0,
         last_heard: None,
         heard: Vec::new(),
         unread: VecDeque::new(),
@@ -147,7 +170,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         run.take(step);
         run.settle();
     }
-    run.wait(Duration::from_secs(60));
+    run.wait(LONGEST_REFRESH + Duration::from_secs(60));
     assert_eq!(run.bus.next_wake(), None, "it never rests");
     assert!(run.open.is_empty(), "never answered: {:?}", run.open);
     assert!(run.writes.values().all(|attempts| *attempts == 0), "not sent as told: {:?}", run.writes);
@@ -158,19 +181,16 @@ impl Run {
     fn take(&mut self, step: &Step) {
         match step {
             Step::Ask { client, address, pdu } => self.ask(pick(&self.clients, *client), address % 4, pdu.bytes()),
-            Step::Hear(traffic) => self.hear(&traffic.bytes(self.framing)),
-            Step::Answer(flaw) => {
-                let Some(sent) = self.last_sent.clone() else { return };
-                let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
-                let quirks = self.bus.settings().slave(sent.address).quirks;
-                let transaction = pdu::word(&sent.raw, 0).filter(|_| !quirks.any_transaction_id).unwrap_or(0);
-                let address = if quirks.any_address { 1 } else { sent.address.0 };
-                let mut frame = self.framing.encode(transaction, address, &reply);
-                if quirks.swapped_crc || quirks.ascii_bracket || quirks.wrong_length {
-                    frame = with_quirk(self.framing, frame);
+            Step::Poll { client, address, function, place } => {
+                let (read, sent_before) = (vec![1 + function % 4, 0, place % 16, 0, 1 + place / 128], self.frames_sent);
+                self.ask(pick(&self.clients, *client), address % 4, read);
+                self.wait(Duration::from_millis(15));
+                if self.frames_sent > sent_before {
+                    self.answer(|frame| frame);
                 }
-                self.hear(&flaw.spoil(frame));
             }
+            Step::Hear(traffic) => self.hear(&traffic.bytes(self.framing)),
+            Step::Answer(flaw) => self.answer(|frame| flaw.spoil(frame)),
             Step::Echo(flaw) => {
                 self.hear(&self.last_sent.as_ref().map_or(Vec::new(), |sent| flaw.spoil(sent.raw.to_vec())))
             }
@@ -195,6 +215,19 @@ impl Run {
         }
     }
 
+    fn answer(&mut self, spoil: impl Fn(Vec<u8>) -> Vec<u8>) {
+                let Some(sent) = self.last_sent.clone() else { return };
+                let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
+                let quirks = self.bus.settings().slave(sent.address).quirks;
+                let transaction = pdu::word(&sent.raw, 0).filter(|_| !quirks.any_transaction_id).unwrap_or(0);
+                let address = if quirks.any_address { 1 } else { sent.address.0 };
+                let mut frame = self.framing.encode(transaction, address, &reply);
+                if quirks.swapped_crc || quirks.ascii_bracket || quirks.wrong_length {
+                    frame = with_quirk(self.framing, frame);
+                }
+                self.hear(&spoil(frame));
+            }
+
     /// Asks only what a listener would have let through.
     fn ask(&mut self, client_id: u64, address: u8, request: Vec<u8>) {
         let is_broadcast_read = address == 0 && self.framing != Framing::Mbap && pdu::is_read(&request);
@@ -210,7 +243,7 @@ impl Run {
             address: Address(address),
             pdu: request.into(),
             weight: 1,
-            priority: 0,
+            priority: if self.has_priorities { (client_id % 3) as u8 } else { 0 },
             arrived,
             deadline,
             answer_by: (client_id % 3 == 2).then(|| arrived + ANSWER_WITHIN),
@@ -247,6 +280,9 @@ impl Run {
             match event {
                 Event::Heard { raw, .. } => self.told += raw.len(),
                 Event::Sent(sent) => self.sent(sent),
+                Event::AttemptEnded(AttemptEnded { address, request, end: AttemptEnd::Answered { reply, .. }, .. }) => {
+                    self.replies.extend(ReadRange::of(&request).map(|range| (address, range, reply.to_vec())));
+                }
                 Event::Finished(finished) => self.finished(&finished),
                 _ => {}
             }
@@ -254,6 +290,16 @@ impl Run {
     }
 
     fn sent(&mut self, sent: Sent) {
+        self.frames_sent += 1;
+        let slave = self.bus.settings().slave(sent.address);
+        let may_repeat = !slave.is_volatile(&sent.pdu);
+        assert!(may_repeat || (sent.purpose == Purpose::Request && !sent.is_retry), "{sent:?} is volatile");
+        if matches!(sent.purpose, Purpose::Block | Purpose::Refresh) {
+            let is_set = if sent.purpose == Purpose::Block { slave.merge_reads } else { !slave.refresh.is_zero() };
+            assert!(is_set && pdu::is_read(&sent.pdu) && !sent.is_retry, "{sent:?} is not allowed");
+            self.last_sent = Some(sent);
+            return;
+        }
         if sent.purpose == Purpose::EchoProbe {
             let is_write = |open: &Request| open.address == sent.address && !pdu::is_read(&open.pdu);
             assert!(self.open.values().any(is_write), "no write follows {sent:?}");
@@ -285,6 +331,15 @@ impl Run {
         })
     }
 
+    fn is_cut_from_heard(&self, request: &Request, answer: &[u8]) -> bool {
+        let merges = self.bus.settings().slave(request.address).merge_reads;
+        let Some(asked) = ReadRange::of(&request.pdu).filter(|_| merges) else { return false };
+        self.replies.iter().any(|(address, range, reply)| {
+            let has_it = range.covers(asked) && range.cut(reply, asked).is_some_and(|part| part == answer);
+            *address == request.address && has_it && self.has_heard(*address, reply)
+        })
+    }
+
     fn finished(&mut self, Finished { request, outcome, reply, source, .. }: &Finished) {
         assert!(self.open.remove(&request.id.0).is_some(), "answered twice");
         if !pdu::is_read(&request.pdu) && !matches!(outcome, Outcome::Busy | Outcome::NoPath | Outcome::Cancelled) {
@@ -294,7 +349,8 @@ impl Run {
         match (outcome, reply) {
             (Outcome::Ok | Outcome::Exception, Some(reply)) => {
                 assert!(matching::answers(&request.pdu, reply, self.lenient));
-                assert!(self.has_heard(request.address, reply), "nobody sent this reply");
+                let is_heard = self.has_heard(request.address, reply) || self.is_cut_from_heard(request, reply);
+                assert!(is_heard, "nobody sent this reply");
             }
             _ => assert_eq!(*reply, outcome.exception(&request.pdu)),
         }

@@ -83,6 +83,14 @@ pub struct Slave {
     offline_after: u8,
     pub share_reads: bool,
     pub cache: Nanos,
+    /// The last of its `volatile` addresses, which begin at 0.
+    last_volatile: Option<u16>,
+}
+
+impl Slave {
+    pub fn is_volatile(&self, request: &[u8]) -> bool {
+        matches!(*request, [1..=4, high, low, ..] if Some(u16::from_be_bytes([high, low])) <= self.last_volatile)
+    }
 }
 
 #[derive(Debug)]
@@ -93,6 +101,7 @@ pub struct Listener {
     pub deadline: Nanos,
     pub answer_within: Option<Nanos>,
     pub weight: u64,
+    pub priority: u8,
     pub broadcast: &'static str,
 }
 
@@ -125,6 +134,8 @@ impl Plan {
                     .map(|within| within + characters(baud, 200).next_multiple_of(MS))
                     .filter(|_| !is_calm),
                 weight: pick(random, &[1, 1, 2, 5]),
+                // A calm plant promises every client a bounded wait.
+                priority: if is_calm { 0 } else { pick(&mut random.clone().fork(), &[0, 0, 0, 1, 9]) },
                 broadcast: pick(random, &["silent", "silent", "reply", "reply", "off"]),
             }
         };
@@ -205,6 +216,7 @@ impl Plan {
             slave.offline_after = pick(random, &[0, 2, 3, 3]);
             slave.share_reads = !one_in(random, 5);
             slave.cache = pick(random, &[0, 0, 0, 250, 3000]) * MS;
+            slave.last_volatile = pick(&mut random.clone().fork(), &[None, None, None, Some(0), Some(20_000)]);
         }
     }
 
@@ -284,7 +296,7 @@ impl Plan {
     pub fn toml(&self) -> String {
         let mut text = String::new();
         let mut line = |line: String| writeln!(text, "{line}").unwrap();
-        for (place, Listener { is_numbered, pipelining, deadline, answer_within, weight, broadcast }) in
+        for (place, Listener { is_numbered, pipelining, deadline, answer_within, weight, priority, broadcast }) in
             self.listeners.iter().enumerate()
         {
             line(format!("[listener.l{place}]\nbind = '127.0.0.1:{}'\ndeadline = '{}ms'", 502 + place, deadline / MS));
@@ -292,7 +304,7 @@ impl Plan {
             if let Some(within) = answer_within {
                 line(format!("answer_within = '{}ms'", within / MS));
             }
-            line(format!("pipelining = {pipelining}\nweight = {weight}\nbroadcast = '{broadcast}'"));
+            line(format!("pipelining = {pipelining}\nweight = {weight}\npriority = {priority}\nbroadcast = '{broadcast}'"));
         }
         line(format!("[bus.a]\nunits = '1-254'\n{}", self.framing.setting()));
         if self.is_serial() {
@@ -322,6 +334,7 @@ impl Plan {
                 line(format!("{key} = '{}ms'", nanos / MS));
             }
             slave.char_timeout_setting.iter().for_each(|setting| line(format!("char_timeout = '{setting}'")));
+            slave.last_volatile.iter().for_each(|last| line(format!("volatile = '0-{last}'")));
             if self.is_serial() {
                 line(format!("baud = {}", slave.baud));
             }

@@ -128,6 +128,8 @@ impl Tally {
             "slaves that bend their frames",
             "plants with a deep FIFO",
             "heartbeats",
+            "retries that yielded",
+            "volatile reads",
         ];
         // Only a fifth of the plants are network devices.
         let rare = ["network devices with a general address", "slaves with a wrong length"];

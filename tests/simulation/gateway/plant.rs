@@ -52,6 +52,8 @@ pub struct Device {
     /// `late_window` is as long.
     pub timeout: Nanos,
     pub cache: Nanos,
+    /// Its `volatile` addresses are those below this.
+    pub volatile_below: u16,
     /// Of a hundred requests, how many meet a fault. With 0 the device is sound: nothing ever goes wrong with it.
     pub fault_rate: u8,
     /// How long after each reply it closes the connection.
@@ -143,6 +145,7 @@ impl Device {
             line,
             timeout: pick(random, &[200, 300, 500]) * MS,
             cache: pick(random, &[0, 0, 400 * MS]),
+            volatile_below: pick(&mut random.clone().fork(), &[0, 0, 1, 150]),
             fault_rate: if is_calm { 0 } else { pick(random, &[0, 2, 5, 15]) },
         };
         if transport == Transport::Tcp && !device.is_sound() {

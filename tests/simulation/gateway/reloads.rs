@@ -110,6 +110,7 @@ fn new_listener(random: &mut Rng, name: u32, entrance: usize) -> Listener {
         by_symlink: false,
         access: if one_in(random, 3) { pick(random, &[Access::ReadOnly, Access::Rules]) } else { Access::Open },
         has_alias: random.bool(),
+        priority: pick(&mut random.clone().fork(), &[0, 0, 1, 9]),
         shuns: one_in(random, 4).then(|| pick(random, &OFFSETS)),
     }
 }

@@ -35,6 +35,7 @@ pub struct Listener {
     pub by_symlink: bool,
     pub access: Access,
     pub has_alias: bool,
+    pub priority: u8,
     /// It does not reach the bus with this offset, unless that is the only one.
     pub shuns: Option<u8>,
 }
@@ -136,6 +137,10 @@ impl Setup {
         text += &line_toml(&entrance.line, place, listener.by_symlink);
         text += &duration("deadline", entrance.deadline);
         writeln!(text, "broadcast = '{:?}'", entrance.broadcast).unwrap();
+        // A calm plant promises every client a bounded wait.
+        if !plant.is_calm {
+            writeln!(text, "priority = {}", listener.priority).unwrap();
+        }
         if entrance.is_serial() {
             let units: Vec<_> = buses.iter().map(|bus| units(bus)).collect();
             writeln!(text, "units = '0,{}'", units.join(",")).unwrap();
@@ -169,6 +174,9 @@ fn bus_toml(plant: &Plant, bus: &Bus) -> String {
     }
     if device.cache > 0 {
         text += &duration("cache", device.cache);
+    }
+    if device.volatile_below > 0 {
+        writeln!(text, "volatile = '0-{}'", device.volatile_below - 1).unwrap();
     }
     if !device.line.has_ids() {
         text += &duration("turnaround", TURNAROUND);

@@ -75,7 +75,10 @@ impl Oracle {
         let slave = plan.slave(run.address).filter(|_| plan.learns_echo);
         let needs_it = |open: &&mut Open| {
             let is_waiting = open.ask.unit == run.address && open.runs.is_empty() && run.at <= open.deadline;
-            let probe = slave.and_then(|slave| probe_before(&open.ask.pdu, slave.lenient, slave.share_reads));
+            let probe = slave.and_then(|slave| {
+                let probe = probe_before(&open.ask.pdu, slave.lenient, slave.share_reads)?;
+                Some(if slave.is_volatile(&probe) { vec![17] } else { probe })
+            });
             is_waiting && open.probed_on != Some(opening) && probe.as_ref() == Some(&run.request)
         };
         let write = self.open.iter_mut().find(needs_it);

@@ -23,7 +23,7 @@ impl Oracle {
         let is_intact = raw == plan.framing.encode(u16::from_be_bytes([raw[0], raw[1]]), address, &request)
             && baud == slave.map_or(plan.baud, |slave| slave.baud);
         ensure(is_intact || !plan.is_serial(), Promise::Wanted, || format!("a bad frame at {baud} baud: {raw:02x?}"))?;
-        let may_answer_repeat = slave.is_some_and(|slave| slave.share_reads);
+        let may_answer_repeat = slave.is_some_and(|slave| slave.share_reads && !slave.is_volatile(&request));
         let mut run = Run { number: self.runs.len(), at: now, address, request, may_answer_repeat, ..Run::default() };
         run.open_until = now + slave.map_or(0, |slave| slave.timeout);
 
@@ -88,7 +88,12 @@ impl Oracle {
         if is_read && places.len() > 1 {
             return Ok(());
         }
-        let retries = plan.slave(run.address).filter(|slave| is_read || slave.retry_writes).map(|slave| slave.retries);
+        let slave = plan.slave(run.address);
+        let is_volatile = slave.is_some_and(|slave| slave.is_volatile(&run.request));
+        let retries = slave.filter(|slave| !is_volatile && (is_read || slave.retry_writes)).map(|slave| slave.retries);
+        let has_yielded = plan.max_in_flight == 1 && open.runs.last().is_some_and(|last| last + 1 < run.number);
+        self.tally.add_many("retries that yielded", has_yielded.into());
+        self.tally.add_many("volatile reads", is_volatile.into());
         let is_asked_once_more =
             is_read && run.may_answer_repeat && open.runs.iter().any(|run| self.runs[*run].may_be_held);
         ensure(open.runs.len() <= retries.unwrap_or(0) + usize::from(is_asked_once_more), Promise::SentOnce, || {

@@ -16,7 +16,7 @@ impl Oracle {
         self.check_wait(&open)?;
         let label = match *answer {
             // No slave here gives these codes.
-            [0x80.., code @ (BUSY | NO_PATH | NO_RESPONSE)] => {
+            [0x80..=0xFF, code @ (BUSY | NO_PATH | NO_RESPONSE)] => {
                 self.ensure(self.has_cause(&open, code), Rule::TrueRefusal, &(&open, code))?;
                 format!("answers: {code:02X}")
             }

@@ -19,6 +19,9 @@ impl Oracle<'_> {
         let askers = self.requests_by_pdu.get(&frame.pdu).cloned().unwrap_or_default();
         if self.is_echo_probe(now, target, &frame.pdu) {
             self.tally.add("echo probes");
+            if self.is_volatile(device, &frame.pdu) {
+                self.breach(now, Kind::Unasked, format!("run {run}"));
+            }
         } else if is_popular(&frame.pdu) {
             if !askers.iter().rev().any(|request| self.leads_to(now, *request, target)) {
                 self.breach(now, Kind::Misrouted, format!("run {run}"));
@@ -67,6 +70,10 @@ impl Oracle<'_> {
         askers.iter().find(is_waiting).or(askers.last()).copied()
     }
 
+    fn is_volatile(&self, device: usize, pdu: &[u8]) -> bool {
+        is_read(pdu) && word(pdu, 1).is_some_and(|start| start < self.plant.devices[device].volatile_below)
+    }
+
     fn leads_to(&self, now: Nanos, request: usize, target: Target) -> bool {
         self.routes(now, request).iter().any(|route| route.reaches(target))
     }
@@ -102,7 +109,8 @@ impl Oracle<'_> {
             return Some(Kind::SentAndRefused);
         }
         if is_read(&request.frame.pdu) {
-            return None;
+            let is_spent = self.is_volatile(target.device, &request.frame.pdu) && request.runs.len() >= request.copies;
+            return is_spent.then_some(Kind::SentTwice);
         }
         let runs = if target.address == 0 { self.runs_on(index, target.device) } else { request.runs.len() };
         let arrived = if request.may_be_renewed { request.last_arrived } else { request.arrived };
