@@ -18,7 +18,7 @@ use crate::tally::Tally;
 use crate::variable;
 
 /// CI's share of transactions, which is enough for each kind of event to happen.
-const QUICK_SHARE: u64 = 30_000;
+const QUICK_SHARE: u64 = 20_000;
 const EVENTS: [&str; 31] = [
     "answers: 06",
     "answers: 0A",

@@ -10,6 +10,7 @@ use crate::plan::{MS, Nanos, one_in, pick};
 use crate::support::frame::Framing;
 
 pub const SECOND: Nanos = 1000 * MS;
+pub const LONGEST_PAUSE: Nanos = 3 * SECOND;
 
 /// A setting that the gateway is given behind the oracle's back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use modgate::protocol::Frame;
 
 use super::clients::Client;
 use super::oracle::{Breach, Claim, Oracle};
-use super::plant::{Plant, SECOND, Sabotage};
+use super::plant::{LONGEST_PAUSE, Plant, SECOND, Sabotage};
 use super::slaves::Slaves;
 use crate::driver::{Driver, Output};
 use crate::line::Role;
@@ -222,7 +222,7 @@ impl World {
                 self.oracle.note("outages");
             }
             5 => {
-                let ends = now + random.u64(200 * MS..3 * SECOND);
+                let ends = now + random.u64(200 * MS..LONGEST_PAUSE);
                 (self.pause_ends, self.gateway.is_paused) = (Some(ends), true);
                 self.oracle.paused(ends);
             }

@@ -96,7 +96,14 @@ impl Oracle {
         }
         let is_cut_short = open.answer_by.is_some_and(|due| self.now >= due || is_interrupted);
         let is_in_block = self.runs[open.runs_before..].iter().any(|run| open.is_within(run));
-        is_sent || (is_cut_short && is_in_block) || (open.read.is_some() && self.offline.contains(&open.unit))
+        is_sent || (is_cut_short && is_in_block) || (open.read.is_some() && self.is_held_off(open, slave.keys.offline_after))
+    }
+
+    /// Whether its slave is offline, or keeps ignoring this very read.
+    fn is_held_off(&self, open: &Open, offline_after: u8) -> bool {
+        let ignored = self.runs.iter().filter(|run| open.is_like(run) && run.claim.purpose != Purpose::Block);
+        let ignored = ignored.filter(|run| run.fate != Fate::Answered || run.heard.is_none());
+        self.offline.contains(&open.unit) || (offline_after > 0 && ignored.count() >= offline_after.into())
     }
 
     fn has_heard_late_reply(&self, open: &Open) -> bool {

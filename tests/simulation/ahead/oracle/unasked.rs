@@ -2,8 +2,8 @@
 
 use modgate::engine::Purpose;
 
-use super::{Breach, Fate, Open, Oracle, Rule, Run};
-use crate::ahead::plant::{Keys, SECOND};
+use super::{Breach, Demand, Fate, Open, Oracle, Rule, Run};
+use crate::ahead::plant::{Keys, LONGEST_PAUSE, SECOND};
 use crate::ahead::span::Span;
 use crate::gateway::frames::REPORT_SERVER_ID;
 use crate::plan::{MS, Nanos};
@@ -21,24 +21,23 @@ impl Oracle {
         let (Some(slave), Some(read)) = (self.plant.slave(run.address), run.read) else {
             return self.ensure(false, Rule::Wanted, run);
         };
-        let answered = self.answered_within(run.address, read);
         if run.claim.purpose == Purpose::Block {
             let is_wanted = self.open.iter().any(|open| open.is_within(run) && run.at <= open.send_by);
             self.ensure(is_wanted, Rule::Wanted, run)?;
         } else {
-            self.check_refresh(run, &slave.keys, &answered)?;
-            if answered.contains(&read) {
+            self.check_refresh(run, read, &slave.keys)?;
+            if self.demand.contains_key(&(run.address, read)) {
                 return Ok(());
             }
         }
-        self.check_block(run, read, &slave.keys, &answered)
+        self.check_block(run, read, &slave.keys)
     }
 
-    /// The reads within `span` that this slave has answered by themselves, with values, in order.
+    /// The clients' reads within `span` that this slave has answered by themselves, with values, in order.
     fn answered_within(&self, address: u8, span: Span) -> Vec<Span> {
-        let asked = self.runs.iter().filter(|run| run.address == address && run.claim.purpose == Purpose::Request);
-        let reads = asked.filter(|run| run.has_values()).filter_map(|run| run.read);
-        let mut reads: Vec<_> = reads.filter(|read| span.covers(*read)).collect();
+        let asked = self.runs.iter().filter(|run| run.address == address && run.has_values());
+        let reads = asked.filter_map(|run| run.read);
+        let mut reads: Vec<_> = reads.filter(|read| span.covers(*read) && self.demand.contains_key(&(address, *read))).collect();
         reads.sort();
         reads.dedup();
         reads
@@ -53,7 +52,8 @@ impl Oracle {
         self.ensure(self.plant.learns_echo && self.open.iter().any(needs_it), Rule::Wanted, run)
     }
 
-    fn check_block(&self, run: &Run, block: Span, keys: &Keys, answered: &[Span]) -> Result<(), Breach> {
+    fn check_block(&self, run: &Run, block: Span, keys: &Keys) -> Result<(), Breach> {
+        let answered = &self.answered_within(run.address, block);
         self.ensure(keys.merge_reads, Rule::Wanted, run)?;
         self.ensure(block.len() <= keys.merge_limit * block.scale(), Rule::BlockLimit, run)?;
         let has_edges = answered.first().is_some_and(|first| first.start == block.start)
@@ -73,8 +73,12 @@ impl Oracle {
         self.ensure(failed.is_none(), Rule::BlockRetry, &(run, failed))
     }
 
-    fn check_refresh(&self, run: &Run, keys: &Keys, answered: &[Span]) -> Result<(), Breach> {
-        self.ensure(keys.refresh > 0, Rule::Wanted, run)?;
+    fn check_refresh(&self, run: &Run, span: Span, keys: &Keys) -> Result<(), Breach> {
+        let has_given = |other: &Run| {
+            other.address == run.address && other.has_values() && other.read.is_some_and(|read| read.covers(span))
+        };
+        let is_block = !self.demand.contains_key(&(run.address, span));
+        self.ensure(keys.refresh > 0 && (is_block || self.runs.iter().rev().any(has_given)), Rule::Wanted, run)?;
 
         let waiting = self.open.iter().find(|open| open.has_client);
         self.ensure(waiting.is_none(), Rule::RefreshYields, &(run, waiting))?;
@@ -92,13 +96,13 @@ impl Oracle {
         });
         self.ensure(same.is_none(), Rule::RefreshInterval, &(run, same))?;
 
-        // No usual interval is longer than the longest. The gateway learns of a request only after a pause.
-        let is_still_asked = |read: &Span| {
-            let demand = &self.demand[&(run.address, *read)];
+        // No usual interval is longer than the longest. A pause can delay the last request, and lengthen an interval.
+        let is_still_asked = |((address, read), demand): (&(u8, Span), &Demand)| {
             let patience = demand.longest_interval.map_or(MINUTE, |interval| MINUTE.min(3 * interval));
-            run.at <= demand.last + patience || (self.resumed.is_some() && run.at <= demand.last + MINUTE)
+            let patience = patience + u64::from(self.resumed.is_some()) * 4 * LONGEST_PAUSE;
+            *address == run.address && span.covers(*read) && run.at <= demand.last + patience
         };
-        let is_wanted = answered.iter().any(is_still_asked) && !self.offline.contains(&run.address);
+        let is_wanted = self.demand.iter().any(is_still_asked) && !self.offline.contains(&run.address);
         self.ensure(is_wanted, Rule::RefreshStops, run)
     }
 }
