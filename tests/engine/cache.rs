@@ -24,6 +24,19 @@ fn a_repeated_read_is_answered_at_once_for_that_long() {
 }
 
 #[test]
+fn a_reply_is_as_old_as_its_arrival_though_it_is_found_later() {
+    let mut rig = Rig::new("cache = '2s'\necho = false\nchar_timeout = '300ms'");
+    // These bytes begin a long reply, so the one behind them is found only after `char_timeout`.
+    rig.script(1, [rig.frame(1, &hex("03 04 dead dead")).between(&hex("01 03 f0"), &[])]);
+    assert_eq!(rig.ask(1, &read(0)), hex("03 04 dead dead"));
+    assert_ms(rig.took, 300..=350);
+    rig.wait(1600);
+    assert_eq!(rig.ask(1, &read(0)), hex("03 04 dead dead"));
+    rig.wait(150);
+    rig.expect(1, &read(0));
+}
+
+#[test]
 fn nothing_is_kept_by_default_or_for_another_read() {
     let mut rig = Rig::new("[bus.a.slave.2]\ncache = '2s'");
     let reads = [(1, read(0)), (1, read(0)), (2, read(0)), (2, read(1)), (2, request(4, 0, 2))];

@@ -304,7 +304,9 @@ impl Plan {
             if let Some(within) = answer_within {
                 line(format!("answer_within = '{}ms'", within / MS));
             }
-            line(format!("pipelining = {pipelining}\nweight = {weight}\npriority = {priority}\nbroadcast = '{broadcast}'"));
+            line(format!(
+                "pipelining = {pipelining}\nweight = {weight}\npriority = {priority}\nbroadcast = '{broadcast}'"
+            ));
         }
         line(format!("[bus.a]\nunits = '1-254'\n{}", self.framing.setting()));
         if self.is_serial() {

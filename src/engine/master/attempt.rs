@@ -147,13 +147,14 @@ impl Attempt {
     }
 
     /// Of the silence before it, no more than `needed_silence` counts as its own.
-    pub fn ended(&self, end: AttemptEnd, needed_silence: Duration) -> Ended {
+    pub fn ended(&self, at: Instant, end: AttemptEnd, needed_silence: Duration) -> Ended {
         Ended {
             id: self.request.id,
             is_unclear: end == AttemptEnd::Void,
             is_ambiguous: false,
             end,
             began: self.began,
+            at,
             overhead: self.silence.min(needed_silence),
         }
     }

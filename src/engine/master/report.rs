@@ -41,6 +41,8 @@ pub(in crate::engine) struct Ended {
     /// A reply came, but it may have been an earlier request's.
     pub is_ambiguous: bool,
     pub began: Instant,
+    /// With a reply, when that arrived. It may have been told from the bytes around it only later.
+    pub at: Instant,
     /// The silence that it needed before it, and the turnaround after a broadcast.
     pub overhead: Duration,
 }

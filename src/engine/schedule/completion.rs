@@ -1,5 +1,7 @@
 //! What follows from the end of an attempt: a retry, or the answers with their effect on fairness, health and cache.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 
 use super::health::{Admission, Asked, Liveness};
@@ -22,7 +24,7 @@ impl Scheduler {
         let Some(index) = index else { return };
         let transaction = &mut self.transactions[index];
         let duration = ended.overhead + (context.now - ended.began);
-        transaction.end_attempt(duration, ended.is_unclear);
+        transaction.end_attempt(ended.at, duration, ended.is_unclear);
         if ended.is_ambiguous {
             transaction.note_ambiguous_reply(context.settings.slave(transaction.address()));
         }
@@ -85,7 +87,7 @@ impl Scheduler {
         if let (Some(reply), Outcome::Ok) = (&reply, outcome)
             && !transaction.spans_pause()
         {
-            self.store(context, kind, reply);
+            self.store(context, kind, reply, transaction.last_ended());
         }
         context.events.extend(transaction.finish(context.now, outcome, answer).map(Event::Finished));
         if liveness != Liveness::Alive && kind != Kind::Broadcast {
@@ -144,7 +146,7 @@ impl Scheduler {
     }
 
     /// A reply is not kept while a write that had no reply may still change what it says.
-    fn store(&mut self, context: &Context<'_>, kind: Kind, reply: &Bytes) {
+    fn store(&mut self, context: &Context<'_>, kind: Kind, reply: &Bytes, arrived: Instant) {
         let Some(key) = kind.read_key() else { return };
         let slave = context.settings.slave(key.address);
         let missing = context.wire.missing();
@@ -155,7 +157,7 @@ impl Scheduler {
             && !missing.aliases(context.settings, key.address).any(has_open_write)
         {
             self.cache.set_extra_room(self.refreshes.len());
-            self.cache.insert(context.now, key, reply.clone(), context.now + slave.cache);
+            self.cache.insert(context.now, key, reply.clone(), arrived + slave.cache);
         }
     }
 }

@@ -36,6 +36,8 @@ pub(super) struct Transaction {
     /// The wire time that it should take, and has taken so far.
     estimate: Duration,
     took: Duration,
+    /// When its newest attempt ended, or its reply arrived.
+    last_ended: Instant,
     /// The process was paused while it was open, so the age of its reply is unknown.
     spans_pause: bool,
 }
@@ -70,6 +72,7 @@ impl Transaction {
             attempts,
             estimate: *estimate,
             took: Duration::ZERO,
+            last_ended: now,
             spans_pause: false,
             members: vec![Member::new(position, entry, Source::Wire)],
         }
@@ -88,6 +91,7 @@ impl Transaction {
             attempts: Attempts::new(now, id, 0),
             estimate,
             took: Duration::ZERO,
+            last_ended: now,
             spans_pause: false,
         }
     }
@@ -194,6 +198,10 @@ impl Transaction {
         self.took
     }
 
+    pub fn last_ended(&self) -> Instant {
+        self.last_ended
+    }
+
     pub fn liveness(&self) -> Liveness {
         self.attempts.liveness
     }
@@ -246,10 +254,11 @@ impl Transaction {
         WireRequest { is_retry: self.attempts.made > 1, is_block: self.block.is_some(), send_by, ..self.wire.clone() }
     }
 
-    pub fn end_attempt(&mut self, took: Duration, is_unclear: bool) {
+    pub fn end_attempt(&mut self, at: Instant, took: Duration, is_unclear: bool) {
         debug_assert!(self.is_on_wire, "an attempt ended twice");
         self.is_on_wire = false;
         self.took += took;
+        self.last_ended = at;
         if is_unclear {
             self.attempts.liveness = Liveness::Unclear;
         }

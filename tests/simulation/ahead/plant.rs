@@ -142,7 +142,7 @@ impl Plant {
                 Some(Sabotage::WiderGap) => keys.merge_gap += 3,
                 Some(Sabotage::HigherLimit) => keys.merge_limit = 125,
                 Some(Sabotage::FasterRefresh) => keys.refresh /= 2,
-                Some(Sabotage::LongerTimeout) => *timeout *= 30,
+                Some(Sabotage::LongerTimeout) => *timeout *= 100,
                 Some(Sabotage::NoPriority) => plant.listeners.iter_mut().for_each(|listener| listener.priority = 0),
                 None => {}
             }
@@ -171,9 +171,11 @@ impl Plant {
             line(format!("[bus.a.slave.{address}]\nretries = {retries}\noffline_after = {offline_after}"));
             line(format!("share_reads = {share_reads}\nmerge_reads = {merge_reads}"));
             line(format!("merge_gap = {merge_gap}\nmerge_limit = {merge_limit}"));
-            let times = [("timeout", *timeout), ("late_window", *timeout), ("cache", keys.cache), ("refresh", keys.refresh)];
+            let times =
+                [("timeout", *timeout), ("late_window", *timeout), ("cache", keys.cache), ("refresh", keys.refresh)];
             times.iter().filter(|(_, time)| *time > 0).for_each(|(key, time)| line(duration(key, *time)));
-            let volatile: Vec<_> = keys.volatile.iter().map(|range| format!("{}-{}", range.start, range.end - 1)).collect();
+            let volatile: Vec<_> =
+                keys.volatile.iter().map(|range| format!("{}-{}", range.start, range.end - 1)).collect();
             if !volatile.is_empty() {
                 line(format!("volatile = {volatile:?}"));
             }
@@ -186,7 +188,8 @@ impl Slave {
     fn new(random: &mut Rng, address: u8, is_calm: bool) -> Self {
         let mut functions = [1, 2, 3, 4];
         random.shuffle(&mut functions);
-        let map: Vec<_> = functions[..random.usize(1..=2)].iter().flat_map(|function| table(random, *function)).collect();
+        let map: Vec<_> =
+            functions[..random.usize(1..=2)].iter().flat_map(|function| table(random, *function)).collect();
         let (size, boundary) = (pick(random, &[4, 12, 32]), pick(random, &map).start);
         let mut slave = Self {
             address,

@@ -10,7 +10,7 @@ use super::oracle::{Fate, Run};
 use super::plant::Plant;
 use crate::line::{Line, Role, Speech};
 use crate::pdus;
-use crate::plan::{MS, Nanos, characters, pick};
+use crate::plan::{MS, Nanos, characters, one_in, pick};
 use crate::support::pdu::exception;
 
 pub struct Slaves {
@@ -52,7 +52,9 @@ impl Slaves {
             Some(read) if !slave.serves(read) && slave.ignores => Fate::Ignored,
             Some(read) if !slave.serves(read) => Fate::Refused,
             _ if random.u8(..100) >= plant.fault_rate => Fate::Answered,
-            _ if plant.is_serial() => pick(random, &[Fate::Lost, Fate::Late, Fate::Failed, Fate::Damaged]),
+            _ if plant.is_serial() => {
+                pick(random, &[Fate::Lost, Fate::Late, Fate::Failed, Fate::Damaged, Fate::Partial])
+            }
             _ => pick(random, &[Fate::Lost, Fate::Late, Fate::Failed]),
         };
         run.moment = random.u64(..);
@@ -66,15 +68,15 @@ impl Slaves {
         let delay = match run.fate {
             Fate::Late if plant.is_serial() => random.u64(slave.timeout..2 * slave.timeout - 20 * MS),
             Fate::Late => random.u64(slave.timeout..5 * slave.timeout),
+            _ if one_in(random, 12) => random.u64(5 * MS..slave.timeout - 25 * MS),
             _ => random.u64(5 * MS..30 * MS),
         };
-        let bytes = if run.fate == Fate::Damaged {
-            plant.framing.damaged(run.address, &reply)
-        } else {
-            let bytes = plant.framing.encode(u16::from_be_bytes([raw[0], raw[1]]), run.address, &reply);
-            run.reply = Some(reply);
-            bytes
-        };
+        let mut bytes = plant.framing.encode(u16::from_be_bytes([raw[0], raw[1]]), run.address, &reply);
+        match run.fate {
+            Fate::Damaged => bytes = plant.framing.damaged(run.address, &reply),
+            Fate::Partial => bytes.truncate(random.usize(1..bytes.len() - 2)),
+            _ => run.reply = Some(reply),
+        }
         self.line.put(Speech::new(Role::Reply((run.address, run.pdu[0]), run.number), bytes, ended + delay, pace));
     }
 }

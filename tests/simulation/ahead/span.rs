@@ -44,7 +44,8 @@ impl Span {
     pub fn reply(self, value: impl Fn(u32) -> u16) -> Vec<u8> {
         let addresses = self.start..self.end;
         let data: Vec<u8> = if self.function <= 2 {
-            let bits = |first: u32| (first..self.end.min(first + 8)).map(|at| (value(at) & 1) << (at - first)).sum::<u16>();
+            let bits =
+                |first: u32| (first..self.end.min(first + 8)).map(|at| (value(at) & 1) << (at - first)).sum::<u16>();
             addresses.step_by(8).map(|first| bits(first) as u8).collect()
         } else {
             addresses.flat_map(|address| value(address).to_be_bytes()).collect()

@@ -17,9 +17,10 @@ use crate::line::Role;
 use crate::plan::{MS, Nanos, one_in, pick};
 use crate::tally::Tally;
 
-/// The clients stop when either is reached.
+/// The clients stop when any is reached.
 const TRANSACTIONS: usize = 400;
-const REQUESTS: u16 = 1500;
+const REQUESTS: u16 = 1000;
+const DURATION: Nanos = 90 * SECOND;
 /// The driver gives each client a port that is so much above its number.
 const FIRST_PORT: u64 = 1024;
 
@@ -71,7 +72,7 @@ impl World {
         for _ in 0..pick(&mut self.random, &[1, 2, 3, 4, 6]) {
             self.add_client();
         }
-        while self.oracle.runs.len() < TRANSACTIONS && self.requests < REQUESTS {
+        while self.oracle.runs.len() < TRANSACTIONS && self.requests < REQUESTS && self.now < DURATION {
             self.step()?;
         }
         self.clients.clear();

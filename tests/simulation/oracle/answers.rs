@@ -127,8 +127,10 @@ impl Oracle {
         let last_write = writes.map(|(_, (_, run))| *run).max();
         let is_repeated = || self.runs[open.runs_before..].iter().any(|again| open.is_like(again) && again.at <= heard);
         let found = heard + u64::from(!plan.is_calm) * plan.longest_search(slave);
-        let is_cached =
-            slave.cache > 0 && !slave.is_volatile(&run.request) && now <= found + slave.cache && run.reply.as_ref().is_some_and(|pdu| pdu[0] < 0x80);
+        let is_cached = slave.cache > 0
+            && !slave.is_volatile(&run.request)
+            && now <= found + slave.cache
+            && run.reply.as_ref().is_some_and(|pdu| pdu[0] < 0x80);
         last_write < Some(run.number)
             && (run.number >= open.runs_before || (run.may_answer_repeat && is_repeated()) || is_cached)
     }

@@ -173,7 +173,7 @@ impl MbapMaster {
         let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
         self.reports.heard_frame(Heard::Reply { address }, frame, raw);
         self.reports.event(attempt.ended_event(end.clone()));
-        self.reports.ended(attempt.ended(end, self.settings.slave(address).pause));
+        self.reports.ended(attempt.ended(heard, end, self.settings.slave(address).pause));
     }
 
     /// The ids have proved right, so a reply that is held is the answer. Returns whether one was. It has then been

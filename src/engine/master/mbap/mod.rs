@@ -114,7 +114,7 @@ impl MbapMaster {
             self.missing.add_in_doubt(now, address, attempt.missing_reply(), slave.late_window, is_ambiguous);
         }
         self.reports.event(attempt.ended_event(end.clone()));
-        self.reports.ended(Ended { is_ambiguous, ..attempt.ended(end, slave.pause) });
+        self.reports.ended(Ended { is_ambiguous, ..attempt.ended(now, end, slave.pause) });
     }
 
     /// For an attempt that has ended with no reply under its id.

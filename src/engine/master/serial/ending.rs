@@ -59,7 +59,7 @@ impl SerialMaster {
         let Some(mut exchange) = self.exchange.take() else { return };
         debug_assert!(!exchange.take_copy(), "a copy of the request was told as neither echo nor reply");
         let attempt = &exchange.attempt;
-        let mut ended = attempt.ended(end.clone(), silence::needed_before(&self.settings, attempt.address()));
+        let mut ended = attempt.ended(now, end.clone(), silence::needed_before(&self.settings, attempt.address()));
         if exchange.is_broadcast() {
             self.silence.note_turnaround_until(attempt.sent_until() + self.settings.turnaround);
             ended.overhead += self.settings.turnaround;

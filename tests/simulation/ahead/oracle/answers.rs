@@ -41,7 +41,10 @@ impl Oracle {
                 return run.heard.is_some() && run.reply.as_deref() == Some(answer);
             }
             // `cache` alone matches whole requests only.
-            keys.merge_reads && open.is_within(run) && run.has_values() && read.reply(|at| value(run.moment, at)) == answer
+            keys.merge_reads
+                && open.is_within(run)
+                && run.has_values()
+                && read.reply(|at| value(run.moment, at)) == answer
         };
         // A few bits are often the same by chance, so any of these may be the one.
         let mut sources = self.runs.iter().rev().filter(gave_it).peekable();
@@ -59,7 +62,10 @@ impl Oracle {
         // The run was made for it, or its late reply has answered the same read, which was.
         let is_its_attempt = |attempt: &Run| {
             let is_same = attempt.number == run.number || (keys.share_reads && attempt.pdu == run.pdu);
-            is_same && attempt.address == run.address && attempt.at <= heard && attempt.claim.purpose != Purpose::Refresh
+            is_same
+                && attempt.address == run.address
+                && attempt.at <= heard
+                && attempt.claim.purpose != Purpose::Refresh
         };
         let since = &self.runs[open.runs_before.max(run.number)..];
         self.last_write(open.unit) < Some(run.number) && (is_cached || since.iter().any(is_its_attempt))
@@ -70,7 +76,8 @@ impl Oracle {
         let run = &self.runs[run];
         // An echo probe that has lost its echo is beyond the limits.
         let may_be_blind = |probe: &Run| {
-            probe.claim.purpose == Purpose::EchoProbe && (probe.fate == Fate::Collided || self.was_interrupted(probe.at))
+            probe.claim.purpose == Purpose::EchoProbe
+                && (probe.fate == Fate::Collided || self.was_interrupted(probe.at))
         };
         (open.unit == 0 && answer == &open.pdu[..5])
             || (run.heard.is_some() && run.reply.as_deref() == Some(answer))
@@ -96,7 +103,9 @@ impl Oracle {
         }
         let is_cut_short = open.answer_by.is_some_and(|due| self.now >= due || is_interrupted);
         let is_in_block = self.runs[open.runs_before..].iter().any(|run| open.is_within(run));
-        is_sent || (is_cut_short && is_in_block) || (open.read.is_some() && self.is_held_off(open, slave.keys.offline_after))
+        is_sent
+            || (is_cut_short && is_in_block)
+            || (open.read.is_some() && self.is_held_off(open, slave.keys.offline_after))
     }
 
     /// Whether its slave is offline, or keeps ignoring this very read.

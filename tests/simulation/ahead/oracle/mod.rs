@@ -71,6 +71,8 @@ pub enum Fate {
     Lost,
     Late,
     Damaged,
+    /// Its reply breaks off.
+    Partial,
 }
 
 /// A frame on the line, and what became of it.
@@ -143,7 +145,19 @@ impl Oracle {
         let (runs, tally, open, demand, offline, written) = Default::default();
         let (now, reloaded, resumed, link_missed) = (0, 0, None, None);
         let oracle = Self {
-            now, plant, runs, tally, is_traced, worst_wait, open, demand, offline, written, reloaded, resumed, link_missed,
+            now,
+            plant,
+            runs,
+            tally,
+            is_traced,
+            worst_wait,
+            open,
+            demand,
+            offline,
+            written,
+            reloaded,
+            resumed,
+            link_missed,
         };
         oracle.trace(format_args!("{:?}\n{worst_wait:?}", oracle.plant));
         oracle

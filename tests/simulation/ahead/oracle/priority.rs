@@ -51,7 +51,8 @@ impl Oracle {
     fn is_free(&self, address: u8) -> bool {
         let since = self.now.saturating_sub(self.worst_wait.total().as_nanos() as Nanos);
         let mut recent = self.runs.iter().rev().take_while(|run| run.at >= since);
-        let is_clean = |run: &Run| matches!(run.fate, Fate::Answered | Fate::Refused | Fate::Failed) && run.heard.is_some();
+        let is_clean =
+            |run: &Run| matches!(run.fate, Fate::Answered | Fate::Refused | Fate::Failed) && run.heard.is_some();
         !self.was_interrupted(since) && recent.all(|run| run.address != address || is_clean(run))
     }
 }

@@ -12,7 +12,8 @@ impl Oracle {
         let Frame { unit: address, pdu, .. } = Frame::decode_all(self.plant.framing, raw).unwrap().remove(0);
         let (number, at, read) = (self.runs.len(), self.now, Span::of(&pdu));
         self.trace(format_args!("    > run {number} to {address}: {pdu:02x?}, {claim:?}"));
-        let run = Run { number, at, address, pdu, read, fate: Fate::Unheard, moment: 0, reply: None, heard: None, claim };
+        let run =
+            Run { number, at, address, pdu, read, fate: Fate::Unheard, moment: 0, reply: None, heard: None, claim };
         self.check_priorities(&run)?;
         if claim.purpose == Purpose::Request {
             self.check_request(&run)?;

@@ -37,7 +37,8 @@ impl Oracle {
     fn answered_within(&self, address: u8, span: Span) -> Vec<Span> {
         let asked = self.runs.iter().filter(|run| run.address == address && run.has_values());
         let reads = asked.filter_map(|run| run.read);
-        let mut reads: Vec<_> = reads.filter(|read| span.covers(*read) && self.demand.contains_key(&(address, *read))).collect();
+        let mut reads: Vec<_> =
+            reads.filter(|read| span.covers(*read) && self.demand.contains_key(&(address, *read))).collect();
         reads.sort();
         reads.dedup();
         reads
@@ -65,10 +66,13 @@ impl Oracle {
             reached = reached.max(read.end);
         }
         // An interruption may hide from the gateway that the slave ignored it.
-        let recent = self.runs.iter().rev().take_while(|other| other.at + MINUTE > run.at && !self.was_interrupted(other.at));
+        let recent =
+            self.runs.iter().rev().take_while(|other| other.at + MINUTE > run.at && !self.was_interrupted(other.at));
         let failed = recent.filter(|other| other.address == run.address && other.pdu == run.pdu).find(|other| {
             let is_refused = other.fate == Fate::Refused && other.heard.is_some();
-            other.claim.purpose != Purpose::Request && self.plant.is_calm() && (is_refused || other.fate == Fate::Ignored)
+            other.claim.purpose != Purpose::Request
+                && self.plant.is_calm()
+                && (is_refused || other.fate == Fate::Ignored)
         });
         self.ensure(failed.is_none(), Rule::BlockRetry, &(run, failed))
     }
@@ -94,6 +98,10 @@ impl Oracle {
         let same = recent.find(|other| {
             other.claim.purpose == Purpose::Refresh && other.address == run.address && other.pdu == run.pdu
         });
+        // A block that has failed may be a read of its own too, which is then still due.
+        let has_part = |(address, read): &(u8, Span)| *address == run.address && span.covers(*read) && span != *read;
+        let same =
+            same.filter(|same| same.fate == Fate::Answered || !keys.merge_reads || !self.demand.keys().any(has_part));
         self.ensure(same.is_none(), Rule::RefreshInterval, &(run, same))?;
 
         // No usual interval is longer than the longest. A pause can delay the last request, and lengthen an interval.
