@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
 use modgate::engine::{
-    self, AttemptEnd, AttemptEnded, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome, Purpose, Received,
-    Request, RequestId, Sending, Sent, Source, Transmit,
+    self, AttemptEnd, AttemptEnded, Bus, BusIo, BusSettings, ClientId, Echo, Event, Finished, LinkState, Look, Outcome,
+    Purpose, Received, Request, RequestId, Sending, Sent, Source, Transmit,
 };
 use modgate::engine::{Quirk, Quirks, SlaveSettings};
 use modgate::protocol::function::code::REPORT_SERVER_ID;
@@ -47,15 +47,31 @@ struct Input {
 
 #[derive(Arbitrary, Debug)]
 enum Step {
-    Ask { client: u8, address: u8, pdu: Pdu },
+    Ask {
+        client: u8,
+        address: u8,
+        pdu: Pdu,
+    },
     /// A short read near others, which is answered at once if it goes out, so that there is something to learn.
-    Poll { client: u8, address: u8, function: u8, place: u8 },
+    Poll {
+        client: u8,
+        address: u8,
+        function: u8,
+        place: u8,
+    },
     Hear(Traffic),
     Answer(Flaw),
     Echo(Flaw),
-    Wait { quarter_millis: u8, is_long: bool },
-    Withdraw { back: u8 },
-    Depart { client: u8 },
+    Wait {
+        quarter_millis: u8,
+        is_long: bool,
+    },
+    Withdraw {
+        back: u8,
+    },
+    Depart {
+        client: u8,
+    },
     Link(u8),
 }
 
@@ -216,17 +232,17 @@ impl Run {
     }
 
     fn answer(&mut self, spoil: impl Fn(Vec<u8>) -> Vec<u8>) {
-                let Some(sent) = self.last_sent.clone() else { return };
-                let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
-                let quirks = self.bus.settings().slave(sent.address).quirks;
-                let transaction = pdu::word(&sent.raw, 0).filter(|_| !quirks.any_transaction_id).unwrap_or(0);
-                let address = if quirks.any_address { 1 } else { sent.address.0 };
-                let mut frame = self.framing.encode(transaction, address, &reply);
-                if quirks.swapped_crc || quirks.ascii_bracket || quirks.wrong_length {
-                    frame = with_quirk(self.framing, frame);
-                }
-                self.hear(&spoil(frame));
-            }
+        let Some(sent) = self.last_sent.clone() else { return };
+        let reply = self.slave.run(sent.address.0, &sent.pdu, Duration::ZERO);
+        let quirks = self.bus.settings().slave(sent.address).quirks;
+        let transaction = pdu::word(&sent.raw, 0).filter(|_| !quirks.any_transaction_id).unwrap_or(0);
+        let address = if quirks.any_address { 1 } else { sent.address.0 };
+        let mut frame = self.framing.encode(transaction, address, &reply);
+        if quirks.swapped_crc || quirks.ascii_bracket || quirks.wrong_length {
+            frame = with_quirk(self.framing, frame);
+        }
+        self.hear(&spoil(frame));
+    }
 
     /// Asks only what a listener would have let through.
     fn ask(&mut self, client_id: u64, address: u8, request: Vec<u8>) {
@@ -280,7 +296,9 @@ impl Run {
             match event {
                 Event::Heard { raw, .. } => self.told += raw.len(),
                 Event::Sent(sent) => self.sent(sent),
-                Event::AttemptEnded(AttemptEnded { address, request, end: AttemptEnd::Answered { reply, .. }, .. }) => {
+                Event::AttemptEnded(AttemptEnded {
+                    address, request, end: AttemptEnd::Answered { reply, .. }, ..
+                }) => {
                     self.replies.extend(ReadRange::of(&request).map(|range| (address, range, reply.to_vec())));
                 }
                 Event::Finished(finished) => self.finished(&finished),

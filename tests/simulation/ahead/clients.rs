@@ -56,7 +56,7 @@ impl Client {
         let (unit, read) = self.sweep[self.next].clone();
         self.wake = now + 1 + random.u64(..self.think);
         // A write that comes before any reply needs the echo probe.
-        if random.u8(..100) < if now < 100 * MS { 40 } else { self.writes } {
+        if (plant.learns_echo && now < 100 * MS) || random.u8(..100) < self.writes {
             let unit = if plant.is_serial() && one_in(random, 8) { 0 } else { unit };
             let (address, [high, low]) = (u16::from_be_bytes([read[1], read[2]]), random.u16(..).to_be_bytes());
             let pdu = match random.u8(..4) {

@@ -135,6 +135,8 @@ pub struct Oracle {
     /// By address: the newest write's run, id and connection.
     written: BTreeMap<u8, (usize, u16, u64)>,
     reloaded: Nanos,
+    /// By address: when a reload last left it without `merge_reads`, which forgets what was learned.
+    unmerged: BTreeMap<u8, Nanos>,
     /// When the last pause ends, and when the link was last not up.
     resumed: Option<Nanos>,
     link_missed: Option<Nanos>,
@@ -142,7 +144,7 @@ pub struct Oracle {
 
 impl Oracle {
     pub fn new(worst_wait: WorstWait, plant: Plant, is_traced: bool) -> Self {
-        let (runs, tally, open, demand, offline, written) = Default::default();
+        let (runs, tally, open, demand, offline, written, unmerged) = Default::default();
         let (now, reloaded, resumed, link_missed) = (0, 0, None, None);
         let oracle = Self {
             now,
@@ -156,6 +158,7 @@ impl Oracle {
             offline,
             written,
             reloaded,
+            unmerged,
             resumed,
             link_missed,
         };
@@ -207,6 +210,8 @@ impl Oracle {
     pub fn reloaded(&mut self, worst_wait: WorstWait) {
         self.note("reloads");
         self.trace(format_args!("{:?}", self.plant.slaves.iter().map(|slave| &slave.keys).collect::<Vec<_>>()));
+        let unmerged = self.plant.slaves.iter().filter(|slave| !slave.keys.merge_reads);
+        self.unmerged.extend(unmerged.map(|slave| (slave.address, self.now)));
         (self.reloaded, self.worst_wait) = (self.now, worst_wait);
     }
 

@@ -65,15 +65,13 @@ impl Oracle {
             self.ensure(read.start <= reached + keys.merge_gap * block.scale(), Rule::BlockGap, &(run, answered))?;
             reached = reached.max(read.end);
         }
-        // An interruption may hide from the gateway that the slave ignored it.
-        let recent =
-            self.runs.iter().rev().take_while(|other| other.at + MINUTE > run.at && !self.was_interrupted(other.at));
-        let failed = recent.filter(|other| other.address == run.address && other.pdu == run.pdu).find(|other| {
-            let is_refused = other.fate == Fate::Refused && other.heard.is_some();
-            other.claim.purpose != Purpose::Request
-                && self.plant.is_calm()
-                && (is_refused || other.fate == Fate::Ignored)
-        });
+        // Only in a calm plant is it certain that the gateway saw the failure for what it was.
+        let since = run.at.saturating_sub(MINUTE).max(self.unmerged.get(&run.address).copied().unwrap_or(0));
+        let failed =
+            self.runs.iter().rev().take_while(|other| self.plant.is_calm() && other.at > since).find(|other| {
+                (other.address, &other.pdu) == (run.address, &run.pdu)
+                    && matches!(other.fate, Fate::Refused | Fate::Ignored)
+            });
         self.ensure(failed.is_none(), Rule::BlockRetry, &(run, failed))
     }
 
