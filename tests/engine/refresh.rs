@@ -54,6 +54,28 @@ fn it_stops_after_a_minute_however_rarely_the_read_is_asked_and_never_starts_for
 }
 
 #[test]
+fn a_client_that_has_waited_for_one_refresh_has_its_moment_before_the_next() {
+    let mut rig = Rig::new(&format!("{REFRESH}\necho = false"));
+    rig.meter(100, |_| Verdict::Answer);
+    let reads = [read(0), read(50)];
+    rig.sweep(&reads);
+    rig.wait(5000);
+    rig.sweep(&reads);
+    // These empty the cache, and both reads fall due meanwhile.
+    for _ in 0..6 {
+        rig.expect(1, &write(9, 1));
+    }
+    while rig.pdus_to(1).last() != Some(&read(0)) {
+        rig.wait(1);
+    }
+    rig.wait(30);
+    assert_eq!(rig.sweep(&[read(0)]), Vec::<Vec<u8>>::new(), "the refresh on the wire answers it");
+    rig.wait(15);
+    assert_eq!(rig.sweep(&[read(100)]), [read(100)]);
+    assert!(rig.pdus_to(1).ends_with(&[read(0), read(100)]));
+}
+
+#[test]
 fn two_clients_that_ask_at_almost_the_same_time_keep_it_running() {
     let mut rig = Rig::new(REFRESH);
     for turn in 0..12 {

@@ -67,6 +67,8 @@ impl Scheduler {
                     return unblocked_at.map_or_else(|| self.begin_refresh(context), Next::NotBefore);
                 }
             };
+            // Even if a refresh has answered it meanwhile, its client has waited, and needs its moment to ask again.
+            self.last_client_work = context.now;
             let Some(entry) = self.queue.get(position) else { return Next::Nothing };
             let admission = self.admission(context, entry);
             let ready = context.wire.ready_for(entry.request.address);

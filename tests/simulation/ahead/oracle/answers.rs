@@ -29,6 +29,9 @@ impl Oracle {
                 _ => format!("answers: cut from FC{}", open.pdu[0]),
             },
         };
+        if answer[0] < 0x80 && self.now > open.arrived && !self.was_interrupted(open.arrived) {
+            self.last_client_work = self.now;
+        }
         self.tally.add(&label);
         Ok(())
     }

@@ -134,6 +134,8 @@ pub struct Oracle {
     offline: BTreeSet<u8>,
     /// By address: the newest write's run, id and connection.
     written: BTreeMap<u8, (usize, u16, u64)>,
+    /// When a client's request last went out, or had its slave's answer after a wait.
+    last_client_work: Nanos,
     reloaded: Nanos,
     /// By address: when a reload last left it without `merge_reads`, which forgets what was learned.
     unmerged: BTreeMap<u8, Nanos>,
@@ -157,6 +159,7 @@ impl Oracle {
             demand,
             offline,
             written,
+            last_client_work: now,
             reloaded,
             unmerged,
             resumed,

@@ -28,6 +28,9 @@ impl Oracle {
         self.tally.add("transactions");
         self.tally.add(&format!("sent: {:?}", run.claim.purpose));
         self.tally.add(&format!("fate: {:?}", run.fate));
+        if run.claim.purpose != Purpose::Refresh {
+            self.last_client_work = run.at;
+        }
         self.runs.push(run);
     }
 

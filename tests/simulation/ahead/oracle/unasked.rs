@@ -84,10 +84,7 @@ impl Oracle {
 
         let waiting = self.open.iter().find(|open| open.has_client);
         self.ensure(waiting.is_none(), Rule::RefreshYields, &(run, waiting))?;
-        let last = self.runs.iter().rfind(|other| other.claim.purpose != Purpose::Refresh);
-        let ended = |last: &Run| last.heard.filter(|_| last.fate == Fate::Answered).unwrap_or(last.at);
-        let has_waited = |last: &Run| ended(last) + MOMENT <= run.at || self.was_interrupted(last.at);
-        self.ensure(last.is_none_or(has_waited), Rule::RefreshYields, &(run, last))?;
+        self.ensure(self.last_client_work + MOMENT <= run.at, Rule::RefreshYields, run)?;
 
         // A write or a reload empties the cache, which may then be filled at once.
         let since_write = &self.runs[self.last_write(run.address).unwrap_or(0)..];
