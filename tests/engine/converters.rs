@@ -82,6 +82,20 @@ fn a_late_reply_that_may_have_crossed_the_newer_request_proves_nothing() {
 }
 
 #[test]
+fn a_reply_that_was_held_is_as_old_as_its_arrival() {
+    let mut rig = rig("cache = '100ms'");
+    // The second reply is held until the first, under its own id, shows that the ids are right.
+    let delay = |asked: &Asked| if asked.pdu == read(0) { 550 } else { 1 };
+    rig.slave(1, move |asked| vec![frame(asked.transaction, 1, &reply(1, &asked.pdu)).after(delay(asked))]);
+    rig.expect_exception(1, &read(0), NO_RESPONSE);
+    rig.wait(200);
+    rig.expect(1, &read(50));
+    assert_ms(rig.took, 140..=160);
+    rig.expect(1, &read(50));
+    assert_eq!(rig.pdus_to(1), [read(0), read(50), read(50)]);
+}
+
+#[test]
 fn a_late_window_of_zero_waits_for_nothing_and_doubts_nothing() {
     let mut rig = rig("late_window = '0s'");
     rig.script(1, SILENCE);

@@ -76,6 +76,28 @@ fn a_client_that_has_waited_for_one_refresh_has_its_moment_before_the_next() {
 }
 
 #[test]
+fn a_longer_read_that_began_earlier_and_ends_later_does_not_shorten_the_interval() {
+    let mut rig = Rig::new(&format!("{DEVICE}\n{REFRESH}\nmax_in_flight = 2\nmerge_reads = true\nmerge_limit = 1"));
+    let [other, long, part] = [read(0), request(4, 0, 4), request(4, 1, 1)];
+    let reads = [part.clone(), other.clone(), long.clone()];
+    rig.meter(1, |_| Verdict::Answer);
+    rig.sweep(&reads);
+    rig.wait(5000);
+    rig.sweep(&reads);
+    // The other read keeps the part waiting for its place on the wire, but only the first time.
+    let slow_until = rig.now + ms(700);
+    rig.slave(1, move |asked| {
+        let is_slow = asked.pdu == other && asked.at < slow_until;
+        let delay = if asked.pdu == long { 200 } else { 1 + 100 * u64::from(is_slow) };
+        vec![Burst::raw(&Framing::Mbap.encode(asked.transaction, 1, &values(&asked.pdu))).after(delay)]
+    });
+    rig.wait(1400);
+    let times: Vec<_> = rig.asked().iter().filter(|asked| asked.pdu == part).map(|asked| asked.at).collect();
+    assert_eq!(times.len(), 4);
+    assert_ms(times[3] - times[2], 500..=510);
+}
+
+#[test]
 fn two_clients_that_ask_at_almost_the_same_time_keep_it_running() {
     let mut rig = Rig::new(REFRESH);
     for turn in 0..12 {

@@ -95,9 +95,10 @@ impl Refreshes {
         let mut served = Vec::new();
         for (key, read) in self.reads.range_mut(first..=last).filter(|(key, _)| fetched.range.covers(key.range)) {
             read.failures = 0;
-            served.push(*key);
+            // With several in flight, an older reply may come last.
+            served.push((*key, read.due.map_or(due, |later| later.max(due))));
         }
-        for key in served {
+        for (key, due) in served {
             self.set_due(key, Some(due));
         }
     }

@@ -156,7 +156,7 @@ impl World {
                 }
                 Output::Event(Event::Sent(sent)) => {
                     let connection = u64::from(sent.client.address.unwrap().port()) - FIRST_PORT;
-                    self.claims.push_back(Claim { purpose: sent.purpose, connection });
+                    self.claims.push_back(Claim { purpose: sent.purpose, is_retry: sent.is_retry, connection });
                 }
                 Output::Event(Event::Health { address, online }) => self.oracle.health(address.0, online),
                 Output::Event(Event::Merging { what: Merging::Failed { .. }, .. }) => self.oracle.note("failed blocks"),

@@ -149,19 +149,20 @@ impl MbapMaster {
         self.astray.reset();
         let open = &mut self.in_flight[index];
         let (address, own) = (open.attempt.address(), open.attempt.missing_reply());
-        if let Some(HeldReply { frame, raw, after }) = open.held.take() {
+        if let Some(HeldReply { frame, raw, after, .. }) = open.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
         let Some((owner, settled)) = self.missing.settle_if_ambiguous(self.last_heard, address, &own, &frame) else {
-            self.accept(index, frame, raw);
+            self.accept(index, self.last_heard, frame, raw);
             return;
         };
-        open.held = Some(HeldReply { frame, raw, after: self.last_heard.saturating_duration_since(settled.asked) });
+        let after = self.last_heard.saturating_duration_since(settled.asked);
+        open.held = Some(HeldReply { frame, raw, after, arrived: self.last_heard });
         self.note_late_reply(owner);
         self.note_late_reply(address);
     }
 
-    fn accept(&mut self, index: usize, frame: Frame, raw: Bytes) {
+    fn accept(&mut self, index: usize, arrived: Instant, frame: Frame, raw: Bytes) {
         let open = self.in_flight.remove(index);
         let (attempt, heard) = (&open.attempt, self.last_heard);
         let address = attempt.address();
@@ -173,7 +174,7 @@ impl MbapMaster {
         let end = AttemptEnd::Answered { reply: frame.pdu.clone(), raw: raw.clone(), response };
         self.reports.heard_frame(Heard::Reply { address }, frame, raw);
         self.reports.event(attempt.ended_event(end.clone()));
-        self.reports.ended(attempt.ended(heard, end, self.settings.slave(address).pause));
+        self.reports.ended(attempt.ended(arrived, end, self.settings.slave(address).pause));
     }
 
     /// The ids have proved right, so a reply that is held is the answer. Returns whether one was. It has then been
@@ -181,8 +182,8 @@ impl MbapMaster {
     fn end_doubts(&mut self) -> bool {
         self.missing.end_doubts_where(|_| true);
         let held = self.in_flight.first_mut().and_then(|open| open.held.take());
-        let Some(HeldReply { frame, raw, .. }) = held else { return false };
-        self.accept(0, frame, raw);
+        let Some(HeldReply { frame, raw, arrived, .. }) = held else { return false };
+        self.accept(0, arrived, frame, raw);
         true
     }
 

@@ -15,6 +15,7 @@ pub(in crate::engine::master) struct HeldReply {
     pub raw: Bytes,
     /// How late it was, if it proves to be the earlier request's.
     pub after: Duration,
+    pub arrived: Instant,
 }
 
 impl MissingReplies {

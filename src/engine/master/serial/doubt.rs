@@ -16,13 +16,13 @@ impl SerialMaster {
     pub(super) fn accept_or_hold(&mut self, heard: Instant, frame: Frame, raw: Bytes) {
         let Some(exchange) = &mut self.exchange else { return };
         let (address, own) = (exchange.attempt.address(), exchange.attempt.missing_reply());
-        if let Some(HeldReply { frame, raw, after }) = exchange.held.take() {
+        if let Some(HeldReply { frame, raw, after, .. }) = exchange.held.take() {
             self.reports.heard_frame(Heard::Late { address, after }, frame, raw);
         }
         if let Some((owner, settled)) = self.missing.settle_if_ambiguous(heard, address, &own, &frame) {
             let after = self.lateness(settled.asked, &raw);
             if let Some(exchange) = &mut self.exchange {
-                exchange.held = Some(HeldReply { frame, raw, after });
+                exchange.held = Some(HeldReply { frame, raw, after, arrived: heard });
             }
             self.note_late_reply(heard, owner);
             self.note_late_reply(heard, address);

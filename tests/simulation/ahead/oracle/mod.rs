@@ -55,6 +55,7 @@ pub struct Breach {
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
     pub purpose: Purpose,
+    pub is_retry: bool,
     pub connection: u64,
 }
 

@@ -40,7 +40,11 @@ impl Oracle {
 
     fn check_request(&mut self, run: &Run) -> Result<(), Breach> {
         let wants = |open: &Open| open.is_like(run) && run.at <= open.send_by;
-        let own = self.open.iter().position(|open| wants(open) && open.connection == run.claim.connection);
+        // A retry is not for a request that has come since the attempt before it.
+        let had_attempt = |open: &Open| self.runs[open.runs_before..].iter().any(|other| open.is_like(other));
+        let is_its =
+            |open: &Open| open.connection == run.claim.connection && (!run.claim.is_retry || had_attempt(open));
+        let own = self.open.iter().position(|open| wants(open) && is_its(open));
         let is_volatile = self.is_volatile(run.address, run.read);
         let keys = self.plant.slave(run.address).map(|slave| &slave.keys).filter(|_| run.read.is_some());
         let is_shared = !is_volatile && keys.is_some_and(|keys| keys.share_reads);
