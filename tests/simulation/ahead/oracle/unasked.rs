@@ -97,7 +97,16 @@ impl Oracle {
         let has_part = |(address, read): &(u8, Span)| *address == run.address && span.covers(*read) && span != *read;
         let same =
             same.filter(|same| same.fate == Fate::Answered || !keys.merge_reads || !self.demand.keys().any(has_part));
-        self.ensure(same.is_none(), Rule::RefreshInterval, &(run, same))?;
+        // The read of a failed block is due at once, even if a frame beside that block has fetched it meanwhile.
+        let is_failed_block = |other: &Run| {
+            let meets =
+                |block: Span| block != span && block.function == span.function && span.meets(&(block.start..block.end));
+            other.address == run.address && other.read.is_some_and(meets) && other.fate != Fate::Answered
+        };
+        let timeout = self.plant.slave(run.address).unwrap().timeout;
+        let mut recent = self.runs.iter().rev().take_while(|other| other.at + timeout + keys.refresh > run.at);
+        let follows_block = self.plant.max_in_flight > 1 && keys.merge_reads && recent.any(is_failed_block);
+        self.ensure(same.is_none() || follows_block, Rule::RefreshInterval, &(run, same))?;
 
         // No usual interval is longer than the longest. A pause can delay the last request, and lengthen an interval.
         let is_still_asked = |((address, read), demand): (&(u8, Span), &Demand)| {
