@@ -95,6 +95,7 @@ impl Failure {
 
 pub fn main() -> ExitCode {
     panics::abort_on_panic();
+    crate::link::keep_to_built_in_name_sources();
     let cli = Cli::try_parse().unwrap_or_else(|error| {
         let arguments: Vec<String> = std::env::args_os().map(|it| it.to_string_lossy().into_owned()).collect();
         spelling::advise(error, &arguments).exit()

@@ -1,4 +1,5 @@
-//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `closing`, `ioctl` and `readable`.
+//! Serial ports, sockets, TLS and the fine timer. The only `unsafe` code is here, in `closing`, `ioctl`, `names`
+//! and `readable`.
 
 mod client;
 mod closing;
@@ -9,6 +10,7 @@ mod driver;
 mod error;
 mod ioctl;
 mod listen;
+mod names;
 mod opening;
 mod readable;
 mod rs485;
@@ -27,6 +29,7 @@ pub use diagnosis::{access_problem, lock_holder};
 pub use driver::driver_name;
 pub use error::{OpenError, OpenErrorKind};
 pub use listen::{BindError, ReceivedDatagram, UdpListener, bind_tcp, bind_udp};
+pub use names::{keep_to_built_in_name_sources, look_up};
 pub use readable::Readable;
 pub use socket::{connect, host_and_port, tune};
 pub use timer::Timer;

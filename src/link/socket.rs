@@ -2,17 +2,18 @@
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, Read};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest, ReadBuf};
-use tokio::net::{TcpStream, UdpSocket, lookup_host};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::{OpenError, OpenErrorKind, ioctl, tls};
+use super::{OpenError, OpenErrorKind, ioctl, look_up, tls};
 use crate::config::Tls;
 
 /// For each of the name lookup, the connection and the TLS handshake.
@@ -198,8 +199,13 @@ async fn connect_tcp(host: &str, port: u16) -> Result<TcpStream, OpenError> {
 }
 
 async fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, OpenError> {
-    let cause = match timeout(CONNECT_TIMEOUT, lookup_host((host, port))).await {
-        Ok(Ok(addresses)) => return Ok(addresses.take(MOST_ADDRESSES).collect()),
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![SocketAddr::new(address, port)]);
+    }
+    let host = host.to_owned();
+    let lookup = async { spawn_blocking(move || look_up(&host, port)).await? };
+    let cause = match timeout(CONNECT_TIMEOUT, lookup).await {
+        Ok(Ok(addresses)) => return Ok(addresses.into_iter().take(MOST_ADDRESSES).collect()),
         Ok(Err(error)) => error.to_string().replace("failed to lookup address information: ", ""),
         Err(_) => "the name server did not answer".to_owned(),
     };

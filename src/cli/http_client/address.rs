@@ -1,7 +1,7 @@
 //! Where a gateway serves HTTP.
 
 use std::ffi::OsStr;
-use std::net::{Ipv4Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::str::FromStr;
 use std::{fmt, io};
 
@@ -55,7 +55,7 @@ impl HttpAddress {
     /// Tries the host's addresses in turn.
     pub fn connect(&self) -> io::Result<TcpStream> {
         let mut failure = io::Error::other("the name has no address");
-        for address in (self.host.as_str(), self.port).to_socket_addrs()? {
+        for address in link::look_up(&self.host, self.port)? {
             match TcpStream::connect_timeout(&address, TIMEOUT) {
                 Ok(stream) => return Ok(stream),
                 Err(error) => failure = error,
