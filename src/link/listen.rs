@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::task::{Context, Poll, ready};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
@@ -109,7 +109,14 @@ pub struct ReceivedDatagram {
 /// When the kernel received the bytes that this message came with, if that is what it tells.
 pub(super) fn receive_time(control: ControlMessageOwned) -> Option<SystemTime> {
     let ControlMessageOwned::ScmTimestampns(time) = control else { return None };
-    SystemTime::UNIX_EPOCH.checked_add(time.into())
+    SystemTime::UNIX_EPOCH.checked_add(since_epoch(time.tv_sec(), time.tv_nsec().try_into().ok()?)?)
+}
+
+/// Where `time_t` has 32 bits, the kernel's seconds turn negative in 2038. Read as unsigned, they last until 2106.
+fn since_epoch(seconds: impl Into<i64>, nanoseconds: u32) -> Option<Duration> {
+    let seconds = seconds.into();
+    let seconds = if seconds < 0 { seconds + (1 << 32) } else { seconds };
+    Duration::from_secs(seconds.try_into().ok()?).checked_add(Duration::from_nanos(nanoseconds.into()))
 }
 
 impl UdpListener {
@@ -209,5 +216,12 @@ mod tests {
         };
         assert!(message(ErrorKind::PermissionDenied).contains("AmbientCapabilities=CAP_NET_BIND_SERVICE"));
         assert!(message(ErrorKind::AddrNotAvailable).contains("192.0.2.1 is not an address of this machine"));
+    }
+
+    #[test]
+    fn a_receive_time_of_32_bits_runs_on_through_2038() {
+        assert_eq!(since_epoch(i32::MAX, 7), Some(Duration::new((1 << 31) - 1, 7)));
+        assert_eq!(since_epoch(i32::MIN, 7), Some(Duration::new(1 << 31, 7)));
+        assert_eq!(since_epoch(1_i64 << 33, 7), Some(Duration::new(1 << 33, 7)));
     }
 }
