@@ -44,15 +44,18 @@ spec:
         supplementalGroups: [20] # serial: the node's dialout group
       containers:
         - name: modgate
-          image: registry.example/modgate:0.1.0
+          image: registry.example/modgate:0.2.0
           ports:
             - { name: modbus, containerPort: 5020 }
             - { name: http, containerPort: 9502 }
+          # An httpGet probe would come from the node's address, which `allow` in [http] can refuse.
           livenessProbe:
-            httpGet: { path: /healthz, port: http }
-          # With /readyz, one unplugged adapter would cut clients off from every bus.
+            exec: { command: [/usr/bin/modgate, health] }
+            timeoutSeconds: 15
+          # With --ready, one unplugged adapter would cut clients off from every bus.
           readinessProbe:
-            httpGet: { path: /healthz, port: http }
+            exec: { command: [/usr/bin/modgate, health] }
+            timeoutSeconds: 15
           # No CPU limit: throttling would stretch the line's timing.
           resources:
             requests: { cpu: 50m, memory: 32Mi }

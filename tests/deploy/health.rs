@@ -61,9 +61,13 @@ fn the_flag_overrides_the_variable_and_no_http_is_a_mistake() {
 }
 
 #[test]
-fn a_gateway_that_does_not_admit_loopback_fails_with_the_key_to_change() {
+fn a_gateway_that_does_not_admit_loopback_tells_it_its_health_and_nothing_else() {
     let gateway = gateway(", allow = ['127.0.0.2']");
-    assert_mentions(&run(&mut health_by_flag(&gateway)).with_status(1).stderr, &["allow"]);
+    run(&mut health_by_flag(&gateway)).with_status(0);
+    assert_mentions(&run(health_by_flag(&gateway).arg("--ready")).with_status(1).stderr, &["allow"]);
+    for path in ["/", "/metrics", "/readyz", "/status", "/traffic"] {
+        assert_eq!(gateway.get(path).status, 403, "{path}");
+    }
 }
 
 #[test]

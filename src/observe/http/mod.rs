@@ -98,8 +98,10 @@ async fn accept(listener: TcpListener, state: Arc<ServerState>) {
         match listener.accept().await {
             Ok((stream, peer)) => {
                 let host = peer.ip().to_canonical();
-                if lock(&state.config).allow.contains(host) {
-                    connections.admit(host, |request_seen| serve(stream, host, state.clone(), request_seen));
+                let is_allowed = lock(&state.config).allow.contains(host);
+                // A container's health check comes from the address that it asks, whatever `allow` says.
+                if is_allowed || stream.local_addr().is_ok_and(|own| own.ip().to_canonical() == host) {
+                    connections.admit(host, |seen| serve(stream, host, is_allowed, state.clone(), seen));
                 } else {
                     let message = format_args!("http: refused {host}; to let it in, add \"{host}\" to allow in [http]");
                     repeated(Level::WARN, host, message);
@@ -119,13 +121,18 @@ async fn accept(listener: TcpListener, state: Arc<ServerState>) {
 }
 
 /// Serves one request and closes the connection. A scrape every few seconds would gain nothing from keep-alive.
-async fn serve(stream: TcpStream, host: IpAddr, state: Arc<ServerState>, request_seen: RequestSeen) {
+async fn serve(stream: TcpStream, host: IpAddr, is_allowed: bool, state: Arc<ServerState>, request_seen: RequestSeen) {
     let _ = stream.set_nodelay(true);
     let is_feed = AtomicBool::new(false);
     let service = service_fn(|request| {
         request_seen.set();
-        is_feed.store(request.uri().path() == routes::FEED, Relaxed);
-        std::future::ready(Ok::<_, Infallible>(routes::respond(&state, host, &request)))
+        let response = if is_allowed || request.uri().path() == routes::HEALTH {
+            is_feed.store(request.uri().path() == routes::FEED, Relaxed);
+            routes::respond(&state, host, &request)
+        } else {
+            routes::not_allowed(host)
+        };
+        std::future::ready(Ok::<_, Infallible>(response))
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

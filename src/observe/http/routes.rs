@@ -13,6 +13,7 @@ use super::{ServerState, feed};
 use crate::config::text::Printable;
 
 pub const FEED: &str = "/traffic";
+pub const HEALTH: &str = "/healthz";
 /// The page may run its own script and style and ask this server, and nothing else.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
@@ -28,7 +29,7 @@ pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incomin
     let observer = &state.observer;
     match request.uri().path() {
         "/metrics" => content(METRICS, body::in_parts(observer.metrics(Instant::now()))),
-        "/healthz" => probe(&observer.health_faults()),
+        HEALTH => probe(&observer.health_faults()),
         "/readyz" => probe(&observer.link_faults()),
         "/status" => {
             let mut status = observer.status();
@@ -51,6 +52,12 @@ pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incomin
             "no such page: there are /, /status, /traffic, /metrics, /healthz and /readyz",
         ),
     }
+}
+
+/// For the gateway's own machine, if `allow` leaves it out.
+pub fn not_allowed(host: IpAddr) -> Response<Body> {
+    let why = format!("{host} may ask only {HEALTH}; to let it in, add \"{host}\" to allow in its [http] section");
+    refusal(StatusCode::FORBIDDEN, &why)
 }
 
 fn probe(faults: &[String]) -> Response<Body> {
