@@ -83,6 +83,7 @@ fn it_says_where_to_connect_and_sums_up_when_stopped() {
     gateway.signal(Signal::TERM);
     let stdout = gateway.wait().with_status(0).stdout;
     assert_mentions(&stdout, &[&format!("modgate read --connect {connect} "), &metrics, "boiler", "unanswered"]);
+    assert_mentions(&stdout, &["on purpose", "scada", "exception 02"]);
 }
 
 #[test]

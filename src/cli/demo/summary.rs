@@ -25,10 +25,17 @@ pub fn welcome(listener: SocketAddr, http: Option<SocketAddr>) -> String {
     text + &format!(
         "\nUnit 1 has holding registers 0 to {}, and keeps what you write. Try:\n\n  \
          modgate read --connect {gateway} --unit 1 --holding 0 --count 5\n  \
-         mbpoll -1 -0 -a 1 -r 0 -c 5 -p {} {}\n\n",
+         mbpoll -1 -0 -a 1 -r 0 -c 5 -p {} {}\n\n\
+         Every fault that you will see is on purpose. Unit {} is sometimes late, unit {} adds noise and bad CRCs, and\n\
+         unit {} is dead. The demo's own clients use a second listener, scada: one asks unit {} for a register that it\n\
+         lacks and gets exception 02, one broadcasts, and one is refused by `allow`.\n\n",
         demo::SIZE - 1,
         gateway.port(),
         gateway.ip(),
+        demo::SLOW,
+        demo::DAMAGING,
+        demo::DEAD,
+        demo::TANK,
     )
 }
 
