@@ -62,3 +62,10 @@ fn the_config_map_is_a_configuration_that_listens_on_the_pods_port() {
     let routes = output(modgate().args(["check", "--config"]).arg(file.path()));
     assert_mentions(&routes, &[&format!("0.0.0.0:{}", between("name: modbus, containerPort: ", " "))]);
 }
+
+#[test]
+fn the_image_tag_and_the_changelog_have_the_crates_version() {
+    let (version, read) = (env!("CARGO_PKG_VERSION"), |path| fs::read_to_string(shipped(path)).unwrap());
+    assert_mentions(&read(KUBERNETES), &[&format!("/modgate:{version}\n")]);
+    assert!(read("packaging/debian/changelog").starts_with(&format!("modgate ({version}-1) ")));
+}
