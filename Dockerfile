@@ -1,16 +1,23 @@
-# The build image needs Rust 1.88 or later and a C compiler. The binary is static, so any runtime image will do:
-# --build-arg RUNTIME_IMAGE=debian:bookworm-slim gives one with a shell.
-ARG BUILD_IMAGE=rust:1-slim-bookworm
+# For linux/amd64, linux/arm64, and linux/arm/v6 or v7. It compiles on the builder's own processor, with no emulation.
+# The build image is Debian 12, or any that has what packaging/build-static needs. The binary is static, so any
+# runtime image will do: --build-arg RUNTIME_IMAGE=debian:bookworm-slim gives one with a shell.
+ARG BUILD_IMAGE=debian:bookworm-slim
 ARG RUNTIME_IMAGE=scratch
 
-FROM ${BUILD_IMAGE} AS build
+FROM --platform=${BUILDPLATFORM:-linux} ${BUILD_IMAGE} AS build
+ARG TARGETARCH
 WORKDIR /source
+COPY packaging/build-static packaging/
+# Debian keeps only the newest version of a package, so none is pinned.
+# hadolint ignore=DL3008,SC2086
+RUN packages="$(packaging/build-static --missing "${TARGETARCH:-native}")" \
+    && if [ -n "$packages" ]; then \
+        apt-get update && apt-get install -y --no-install-recommends $packages && rm -rf /var/lib/apt/lists/*; \
+    fi
 COPY . .
-# Naming the target keeps the static flag away from build scripts and macros, which cannot take it.
-RUN target="$(rustc --print host-tuple)" \
-    && RUSTFLAGS="-C target-feature=+crt-static" cargo build --locked --release --target "$target" \
-    && install -D "target/$target/release/modgate" /image/usr/bin/modgate \
-    && install -D -m 644 -t /image/usr/share/doc/modgate LICENSE-APACHE LICENSE-MIT \
+RUN binary="$(packaging/build-static "${TARGETARCH:-native}")" \
+    && install -D "$binary" /image/usr/bin/modgate \
+    && install -D -m 644 -t /image/usr/share/doc/modgate LICENSE-APACHE LICENSE-MIT packaging/debian/copyright \
     && install -d /image/etc/modgate
 
 FROM ${RUNTIME_IMAGE}
