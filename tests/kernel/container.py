@@ -23,6 +23,12 @@ def the_demo_becomes_healthy_and_is_reached_from_outside(machine: Machine) -> No
         assert "modgate_bus_up" in machine.run("curl -sSf 127.0.0.1:9502/metrics")
 
 
+def it_becomes_healthy_though_allow_leaves_out_loopback(machine: Machine) -> None:
+    with running(machine, "-e MODGATE_HTTP__ALLOW=192.0.2.0/24 modgate run --device /dev/ttyS9 --listen 0.0.0.0:502"):
+        machine.wait_for("docker inspect -f '{{.State.Health.Status}}' gateway | grep -x healthy")
+        assert machine.attempt("curl -sSf 127.0.0.1:9502/healthz")[0] != 0
+
+
 def variables_configure_it_and_a_device_needs_its_group(machine: Machine) -> None:
     uart = UARTS["rtu"]
     flags = f"--device {uart} -e MODGATE_BUS__LINE1__DEVICE={uart} -e MODGATE_BUS__LINE1__TIMEOUT=4s"

@@ -1,5 +1,6 @@
 """Runs the checks in one guest, in order. `run` calls this once the guest's disk is there."""
 
+import argparse
 import sys
 import traceback
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 import container
 import drivers
 import service
+import upgrade
 from machine import Machine
 
 Check = Callable[[Machine], None]
@@ -34,9 +36,11 @@ PACKAGE: list[Check] = [
     service.an_upgrade_keeps_the_configuration_and_restarts_only_a_running_gateway,
     service.removal_stops_it_and_only_a_purge_takes_the_configuration,
 ]
+UPGRADE: list[Check] = [upgrade.the_released_package_is_upgraded_with_its_edited_configuration_and_no_question]
 IMAGE: list[Check] = [
     container.docker_loads_the_image_whose_user_is_not_root,
     container.the_demo_becomes_healthy_and_is_reached_from_outside,
+    container.it_becomes_healthy_though_allow_leaves_out_loopback,
     container.variables_configure_it_and_a_device_needs_its_group,
     container.a_mounted_file_is_reloaded_and_a_replugged_adapter_is_found,
     container.the_static_binary_looks_up_a_name_in_dockers_dns,
@@ -57,15 +61,26 @@ def passes(check: Check, machine: Machine) -> bool:
     return True
 
 
-def main(folder: Path, package: Path, image: Path | None = None) -> int:
-    files = {"modgate.deb": package} | ({"image.tar": image} if image else {})
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="tests/kernel/run")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("package", type=Path)
+    parser.add_argument("image", type=Path, nargs="?")
+    parser.add_argument("--upgrade-from", type=Path, metavar="RELEASED.deb")
+    args = parser.parse_args()
+    groups = [
+        ("modgate.deb", args.package, PACKAGE),
+        ("released.deb", args.upgrade_from, UPGRADE),
+        ("image.tar", args.image, IMAGE),
+    ]
     with ExitStack() as stack:
-        machine = Machine(stack, folder, files)
+        machine = Machine(stack, args.folder, {name: file for name, file, _ in groups if file})
         print(machine.run("uname -sr; systemctl --version | head -1; docker --version"), flush=True)
-        results = [passes(check, machine) for check in PACKAGE + (IMAGE if image else [])]
-    print(f"{sum(results)} passed, {results.count(False)} failed" + ("" if image else f", {len(IMAGE)} skipped"))
+        results = [passes(check, machine) for _, file, checks in groups if file for check in checks]
+    skipped = sum(len(checks) for _, file, checks in groups if not file)
+    print(f"{sum(results)} passed, {results.count(False)} failed, {skipped} skipped")
     return 0 if all(results) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(Path, sys.argv[1:])))
+    sys.exit(main())
