@@ -6,6 +6,7 @@ mod demo;
 mod health;
 mod http_client;
 pub mod import_mbusd;
+mod layout;
 mod loader;
 mod man;
 mod monitor;

@@ -2,6 +2,7 @@
 
 mod capture;
 mod flags;
+pub(super) mod line_text;
 mod listen;
 mod printer;
 mod sample;
@@ -19,6 +20,7 @@ use ipnet::IpNet;
 use self::flags::LineFlags;
 use self::printer::{CaptureLock, Printer};
 use super::http_client::{HttpClient, read_line};
+use super::layout::Layout;
 use super::tools::unless_interrupted;
 use super::{Failure, block_on};
 use crate::config::parse;
@@ -129,7 +131,10 @@ fn follow_gateway(args: &Arc<Args>, lock: CaptureLock) -> Result<(), Failure> {
 
 /// A remark beside the traffic. `eprintln!` would panic once its reader has gone, and leave the port as it is set.
 fn tell(text: &str) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let layout = Layout::of(io::stderr());
+    for line in text.split('\n').flat_map(|line| layout.after("", line)) {
+        let _ = writeln!(io::stderr(), "{line}");
+    }
 }
 
 /// Refuses a `--bus` that the gateway lacks, since a mistyped name would look like a silent bus.
@@ -155,22 +160,6 @@ fn next_item(gateway: &HttpClient, feed: &mut impl BufRead) -> Result<(Item, Str
             return Ok((serde_json::from_str(&json).map_err(|error| gateway.not_a_modgate(error))?, json));
         }
     }
-}
-
-/// Time, bus, client, slave, function, event, latency and meaning.
-pub(super) fn describe(line: &Line) -> String {
-    let number = |name, value: Option<u8>| value.map(|value| format!("{name} {value}")).unwrap_or_default();
-    format!(
-        "{} {:<6} {:<15} {:<8} {:<5} {:<11} {:>9}  {}",
-        line.time.get(11..23).unwrap_or_default(),
-        line.bus.as_deref().unwrap_or("-"),
-        line.client.as_deref().or(line.listener.as_deref()).unwrap_or("-"),
-        number("slave", line.slave),
-        number("fc", line.function),
-        line.event,
-        milliseconds(line.latency_seconds),
-        line.text
-    )
 }
 
 pub(super) fn milliseconds(seconds: Option<f64>) -> String {

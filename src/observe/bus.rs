@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
+use super::history::{BusHistory, Changes};
 use super::state::{BlockTable, BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
@@ -19,15 +20,19 @@ struct Recorder {
     /// The listeners that the last reload removed. A write of theirs that was on the wire is still audited.
     removed_listeners: ListenerTable,
     finding_log: FindingLog,
+    history: BusHistory,
+    changes: Changes,
     tap: Tap,
 }
 
 impl BusObserver {
-    pub(super) fn new(name: Arc<str>, traffic: Traffic) -> Self {
+    pub(super) fn new(name: Arc<str>, traffic: Traffic, changes: Changes) -> Self {
         Self(Arc::new(Mutex::new(Recorder {
             state: BusState::new(name.clone()),
             removed_listeners: ListenerTable::default(),
-            finding_log: FindingLog::default(),
+            finding_log: FindingLog::new(changes.clone()),
+            history: BusHistory::default(),
+            changes,
             tap: Tap::new(name, traffic),
         })))
     }
@@ -49,6 +54,10 @@ impl BusObserver {
     pub fn other_users(&self, now: Instant, users: OtherUsers) {
         let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
         let is_news = state.other_users.processes != users.processes;
+        if is_news {
+            // What ends now has held until now, even on an idle bus.
+            finding_log.update(now, &findings::of_bus(state, now));
+        }
         state.other_users = users;
         if is_news {
             finding_log.update(now, &findings::of_bus(state, now));
@@ -90,13 +99,22 @@ impl BusObserver {
 
     /// A new engine takes every slave to be online, and may have another port.
     pub(super) fn restart(&self) {
-        let state = &mut lock(&self.0).state;
+        let Recorder { state, history, .. } = &mut *lock(&self.0);
+        history.restart();
         state.offline.clear();
         state.forget_port();
     }
 
     pub(super) fn set_blocks(&self, blocks: BlockTable) {
         lock(&self.0).state.set_blocks(blocks);
+    }
+
+    pub(super) fn history(&self) -> BusHistory {
+        lock(&self.0).history.clone()
+    }
+
+    pub(super) fn set_history(&self, history: BusHistory) {
+        lock(&self.0).history = history;
     }
 
     /// The bus waits meanwhile, so `copy` should do no more than copy what it needs.
@@ -119,6 +137,7 @@ impl Recorder {
         }
         self.state.record(now, event);
         let state = &self.state;
+        self.history.record(now, event, state, &self.changes);
         self.tap.record(now, event);
         event_log::event(state, event);
         if let Event::Finished(finished) = event {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
+use super::history::Changes;
 use super::log::listener_span;
 use super::state::ListenerState;
 use super::traffic::Traffic;
@@ -24,8 +25,8 @@ struct Recorder {
 }
 
 impl ListenerObserver {
-    pub(super) fn new(name: Arc<str>, traffic: Traffic) -> Self {
-        let recorder = Recorder { state: ListenerState::new(name), finding_log: FindingLog::default(), traffic };
+    pub(super) fn new(name: Arc<str>, traffic: Traffic, changes: Changes) -> Self {
+        let recorder = Recorder { state: ListenerState::new(name), finding_log: FindingLog::new(changes), traffic };
         Self(Arc::new(Mutex::new(recorder)))
     }
 
@@ -79,6 +80,8 @@ impl ListenerObserver {
 
     pub fn other_users(&self, now: Instant, users: OtherUsers) {
         let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        // What ends now has held until now, even on an idle line.
+        finding_log.update(now, &findings::of_listener(state, now));
         state.other_users = users;
         finding_log.update(now, &findings::of_listener(state, now));
     }

@@ -9,6 +9,7 @@ mod bus;
 mod clock;
 mod event_log;
 mod findings;
+mod history;
 pub mod http;
 mod listener;
 pub mod log;

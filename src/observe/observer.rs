@@ -6,10 +6,11 @@ use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
 use super::bus::BusObserver;
+use super::history::Changes;
 use super::listener::ListenerObserver;
 use super::metrics::{self, Snapshot};
 use super::state::{BusState, ListenerState, ListenerTable, WINDOW_SPAN};
-use super::status::{BusStatus, ClientTable, ListenerStatus, Status};
+use super::status::{BusStatus, ChangeStatus, ClientTable, ListenerStatus, Status};
 use super::traffic::{Reader, Traffic};
 use super::{findings, lock};
 use crate::config::Config;
@@ -23,6 +24,9 @@ struct State {
     /// For the uptime. `started` will not do: a board with no real-time clock sets its time of day long after booting.
     running_since: Instant,
     traffic: Traffic,
+    changes: Changes,
+    /// In the order of the configuration, to which routes refer.
+    bus_names: Arc<[Arc<str>]>,
     buses: BTreeMap<Arc<str>, BusObserver>,
     listeners: BTreeMap<Arc<str>, ListenerObserver>,
     listener_table: ListenerTable,
@@ -38,6 +42,8 @@ impl Observer {
             started: SystemTime::now(),
             running_since: Instant::now(),
             traffic: Traffic::default(),
+            changes: Changes::default(),
+            bus_names: Arc::default(),
             buses: BTreeMap::new(),
             listeners: BTreeMap::new(),
             listener_table: ListenerTable::default(),
@@ -64,6 +70,7 @@ impl Observer {
             state.listener(&listener.name).configure(listener, &bus_names);
         }
         state.listener_table = listeners.current;
+        state.bus_names = config.buses.iter().map(|bus| bus.name.clone()).collect();
     }
 
     pub fn reloaded(&self, success: bool) {
@@ -117,6 +124,7 @@ impl Observer {
             buses: Vec::new(),
             listeners: Vec::new(),
             clients: Vec::new(),
+            history: Vec::new(),
             traffic: Some(state.traffic.recent()),
         };
         let mut clients = ClientTable::default();
@@ -127,7 +135,7 @@ impl Observer {
             let found = findings::of_bus(&bus, now);
             observer.log_findings(now, &found);
             status.findings.extend(found);
-            status.buses.push(BusStatus::new(&bus, now));
+            status.buses.push(BusStatus::new(&bus, &observer.history().day, now));
             clients.add_bus(&bus, now);
         }
         for observer in state.listeners.values() {
@@ -135,16 +143,21 @@ impl Observer {
             let found = findings::of_listener(&listener, now);
             observer.log_findings(now, &found);
             status.findings.extend(found);
-            status.listeners.extend(ListenerStatus::new(&listener));
+            status.listeners.extend(ListenerStatus::new(&listener, &state.bus_names));
             clients.add_listener(&listener, now);
         }
         status.clients = clients.into_list();
+        status.history = ChangeStatus::all(&state.changes, now);
         status
     }
 
     /// The traffic from now on.
     pub fn traffic(&self) -> Reader {
         lock(&self.0).traffic.follow()
+    }
+
+    pub(super) fn changes(&self) -> Changes {
+        lock(&self.0).changes.clone()
     }
 
     /// Why `/healthz` fails.
@@ -186,13 +199,15 @@ impl Observer {
 
 impl State {
     fn bus(&mut self, name: &str) -> &BusObserver {
-        self.buses.entry(name.into()).or_insert_with_key(|name| BusObserver::new(name.clone(), self.traffic.clone()))
+        self.buses
+            .entry(name.into())
+            .or_insert_with_key(|name| BusObserver::new(name.clone(), self.traffic.clone(), self.changes.clone()))
     }
 
     fn listener(&mut self, name: &str) -> &ListenerObserver {
         self.listeners
             .entry(name.into())
-            .or_insert_with_key(|name| ListenerObserver::new(name.clone(), self.traffic.clone()))
+            .or_insert_with_key(|name| ListenerObserver::new(name.clone(), self.traffic.clone(), self.changes.clone()))
     }
 }
 

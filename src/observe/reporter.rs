@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use tracing::{Level, Span, info};
 
+use super::history::{BusHistory, LinkHistory};
 use super::log::{self, bus_span, listener_span};
 use super::state::BlockTable;
 use super::{BusObserver, ListenerObserver, Observer};
@@ -19,6 +20,7 @@ pub struct Reporter {
     observer: Observer,
     buses: BTreeMap<BusId, NamedBus>,
     listeners: BTreeMap<ListenerId, ListenerObserver>,
+    links: LinkHistory,
 }
 
 struct NamedBus {
@@ -26,13 +28,15 @@ struct NamedBus {
     observer: BusObserver,
     /// The name may be another bus's by now, so only its requests still count.
     is_retired: bool,
-    /// Its blocks at the last reload, to go with it to another name.
+    /// Its blocks and its history at the last reload, to go with it to another name.
     blocks: BlockTable,
+    history: Option<Box<BusHistory>>,
 }
 
 impl Reporter {
     pub fn new(observer: Observer) -> Self {
-        Self { observer, buses: BTreeMap::new(), listeners: BTreeMap::new() }
+        let links = LinkHistory::new(observer.changes());
+        Self { observer, buses: BTreeMap::new(), listeners: BTreeMap::new(), links }
     }
 
     pub fn observer(&self) -> &Observer {
@@ -48,6 +52,7 @@ impl Reporter {
             Report::Configured(config) => {
                 for bus in self.buses.values_mut().filter(|bus| !bus.is_retired) {
                     bus.blocks = bus.observer.read(|state| state.blocks.clone());
+                    bus.history = Some(Box::new(bus.observer.history()));
                 }
                 self.observer.configure(config);
             }
@@ -75,11 +80,20 @@ impl Reporter {
     fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
         if let BusReport::Named(name) = report {
             let observer = self.observer.bus(name);
-            observer.set_blocks(self.buses.remove(&id).map(|old| old.blocks).unwrap_or_default());
+            let (blocks, history) = self.buses.remove(&id).map(|old| (old.blocks, old.history)).unwrap_or_default();
+            observer.set_blocks(blocks);
+            if let Some(history) = history {
+                observer.set_history(*history);
+            }
             let blocks = BlockTable::default();
-            self.buses.insert(id, NamedBus { name: name.into(), observer, is_retired: false, blocks });
+            self.buses.insert(id, NamedBus { name: name.into(), observer, is_retired: false, blocks, history: None });
         }
         let Some(NamedBus { name, observer, is_retired, .. }) = self.buses.get_mut(&id) else { return };
+        match &report {
+            BusReport::Link(report) if !*is_retired => self.links.record(now, LinkId::Bus(id), name, report),
+            BusReport::Ended => self.links.forget(LinkId::Bus(id)),
+            _ => {}
+        }
         match report {
             BusReport::Named(_) => {}
             BusReport::Retired => *is_retired = true,
@@ -104,6 +118,11 @@ impl Reporter {
             self.listeners.insert(id, self.observer.listener(name));
         }
         let Some(observer) = self.listeners.get(&id) else { return };
+        match &report {
+            ListenerReport::Link(report) => self.links.record(now, LinkId::Listener(id), name, report),
+            ListenerReport::Ended => self.links.forget(LinkId::Listener(id)),
+            _ => {}
+        }
         match report {
             ListenerReport::Named => {}
             ListenerReport::Connected(client) => observer.opened(client),

@@ -3,9 +3,11 @@
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
 mod audit;
+mod browser;
 mod commands;
 mod feed;
 mod findings;
+mod history;
 mod http;
 mod log;
 mod metrics;
@@ -16,3 +18,4 @@ mod scheduling;
 mod status;
 #[path = "../support/mod.rs"]
 mod support;
+mod terminal;

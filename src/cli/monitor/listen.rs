@@ -16,6 +16,7 @@ use super::search::Search;
 use super::summary::Summary;
 use super::{Args, FIRST_ADVICE, LAST_LINES};
 use crate::cli::Failure;
+use crate::cli::layout::Layout;
 use crate::cli::tools::{step_bus, unless_interrupted, warn_of_port};
 use crate::config::Endpoint;
 use crate::config::text::Printable;
@@ -77,7 +78,7 @@ pub async fn run(args: Arc<Args>, endpoint: Endpoint) -> Result<(), Failure> {
     match search {
         Some(search) => result.and(Err(Failure::Runtime(format!("the baud rate was not found. {}", search.advice())))),
         None => {
-            super::tell(&format!("\n{}", summary.text().trim_end()));
+            super::tell(&format!("\n{}", summary.text(Layout::of(io::stderr())).trim_end()));
             result
         }
     }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 
 use super::capture::Capture;
-use super::{Args, describe};
+use super::{Args, line_text};
 use crate::cli::Failure;
-use crate::config::text::Printable;
+use crate::cli::layout::Layout;
 use crate::observe::text::Count;
-use crate::observe::traffic::{Item, Line};
+use crate::observe::traffic::Item;
 
 /// At the end, the wait for the packet that is being written to the capture.
 const LAST_PACKET: Duration = Duration::from_secs(2);
@@ -54,7 +54,8 @@ impl Printer {
         let text = match item {
             _ if self.args.json => json,
             Item::Lost { lost } => format!("-- lost {}: this monitor did not keep up --", Count(*lost, "line")),
-            Item::Line(line) => Printable(with_frame(line)).to_string(),
+            // The terminal may have been resized.
+            Item::Line(line) => line_text::whole(line, Layout::of(io::stdout())).join("\n"),
         };
         match writeln!(io::stdout(), "{text}") {
             Ok(()) => Ok(true),
@@ -66,8 +67,4 @@ impl Printer {
 
 fn cannot_write(path: &Path, error: &io::Error) -> Failure {
     Failure::Runtime(format!("cannot write {}: {error}", path.display()))
-}
-
-fn with_frame(line: &Line) -> String {
-    describe(line) + &line.frame.as_ref().map(|frame| format!("  [{frame}]")).unwrap_or_default()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{SILENT_LINE, milliseconds};
-use crate::cli::output::columns;
+use crate::cli::layout::Layout;
 use crate::engine::{AttemptEnd, Event, Heard};
 use crate::observe::text::Count;
 use crate::protocol::{Address, pdu};
@@ -60,7 +60,7 @@ impl Summary {
         }
     }
 
-    pub fn text(&self) -> String {
+    pub fn text(&self, layout: Layout) -> String {
         let heading = [
             "slave",
             "requests",
@@ -72,12 +72,23 @@ impl Summary {
             "mean response",
             "longest",
         ];
-        let rows = self.slaves.iter().map(|(address, counts)| counts.row(*address));
-        let rows: Vec<_> = [heading.map(String::from).to_vec()].into_iter().chain(rows).collect();
+        let narrow = [
+            "slave",
+            "requests",
+            "replies",
+            "excep-\ntions",
+            "CRC\nerrors",
+            "time-\nouts",
+            "late",
+            "mean\nresponse",
+            "longest",
+        ];
+        let rows: Vec<_> = self.slaves.iter().map(|(address, counts)| counts.row(*address)).collect();
+        let table = layout.first_table_that_fits(0, &[(&heading, rows.clone()), (&narrow, rows)]).join("\n");
         let others =
             [(self.broadcasts, "broadcast"), (self.stray_replies, "stray frame"), (self.noise_bytes, "noise byte")];
         let others = others.map(|(count, noun)| Count(count, noun).to_string()).join(", ");
-        self.advice().unwrap_or_else(|| format!("{}Besides: {others}.", columns(&rows)))
+        self.advice().unwrap_or_else(|| format!("{table}\nBesides: {others}."))
     }
 
     fn slave(&mut self, address: Address) -> &mut SlaveCounts {

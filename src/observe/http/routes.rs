@@ -18,6 +18,7 @@ pub const HEALTH: &str = "/healthz";
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 const TEXT: &str = "text/plain; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
 const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incoming>) -> Response<Body> {
@@ -45,7 +46,13 @@ pub fn respond(state: &Arc<ServerState>, host: IpAddr, request: &Request<Incomin
         },
         "/" => content("text/html; charset=utf-8", body::whole(include_str!("../page/index.html"))),
         "/page.css" => content("text/css; charset=utf-8", body::whole(include_str!("../page/page.css"))),
-        "/page.js" => content("text/javascript; charset=utf-8", body::whole(include_str!("../page/page.js"))),
+        "/page.js" => content(SCRIPT, body::whole(include_str!("../page/page.js"))),
+        "/buses.js" => content(SCRIPT, body::whole(include_str!("../page/buses.js"))),
+        "/clients.js" => content(SCRIPT, body::whole(include_str!("../page/clients.js"))),
+        "/elements.js" => content(SCRIPT, body::whole(include_str!("../page/elements.js"))),
+        "/plot.js" => content(SCRIPT, body::whole(include_str!("../page/plot.js"))),
+        "/text.js" => content(SCRIPT, body::whole(include_str!("../page/text.js"))),
+        "/traffic.js" => content(SCRIPT, body::whole(include_str!("../page/traffic.js"))),
         "/icon.svg" => content("image/svg+xml", body::whole(include_str!("../page/icon.svg"))),
         _ => refusal(
             StatusCode::NOT_FOUND,

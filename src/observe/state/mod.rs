@@ -3,6 +3,7 @@
 
 mod bus;
 mod counts;
+mod exception_table;
 mod hosts;
 mod listener;
 mod listeners;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::counts::{Histogram, SILENCES, SlaveCounts};
+use super::exception_table::ExceptionTable;
 use super::read_ahead::ReadAheadCounts;
 use super::tally::Tally;
 use crate::engine::{AttemptEnd, AttemptEnded, Purpose, Sent};
@@ -22,6 +23,8 @@ pub struct SlaveState {
     pub missed_in_a_row: u64,
     /// When an attempt last ended with its reply or its exception. A further gateway's 0A or 0B is neither.
     pub last_answer: Option<Instant>,
+    /// Its own exceptions, but for those to a block or the echo probe.
+    pub exception_table: ExceptionTable,
     /// Made by the first count.
     pub read_ahead: Option<Box<Tally<ReadAheadCounts>>>,
     last_asked: Option<Instant>,
@@ -80,8 +83,16 @@ impl SlaveState {
         if attempt.purpose == Purpose::Refresh {
             self.count_read_ahead(now, |counts| counts.count_refresh(&attempt.end));
         }
-        if matches!(&attempt.end, AttemptEnd::Answered { reply, .. } if !pdu::is_gateway_exception(reply)) {
+        if let AttemptEnd::Answered { reply, .. } = &attempt.end
+            && !pdu::is_gateway_exception(reply)
+        {
             self.last_answer = Some(now);
+            if let Some(code) = pdu::exception_code(reply)
+                && !attempt.is_block
+                && attempt.purpose != Purpose::EchoProbe
+            {
+                self.exception_table.count(now, &attempt.request, code);
+            }
         }
         match &attempt.end {
             AttemptEnd::Answered { reply, response, .. } => {

@@ -1,6 +1,6 @@
 //! PDUs in words. Addresses are zero-based, as on the wire.
 
-use crate::engine::access::touched;
+use crate::engine::access::{Touched, touched};
 use crate::observe::text::Count;
 use crate::protocol::ReadRange;
 use crate::protocol::function::DEVICE_IDENTIFICATION;
@@ -12,13 +12,10 @@ const VALUES_SHOWN: usize = 10;
 
 /// Such as `read holding registers 0-9` or `write register 5 = 1200`.
 pub fn request(request: &[u8]) -> String {
-    let mut text = name(request);
     let touched = touched(request);
-    match (&touched.read, &touched.written) {
-        (Some(_), Some(_)) => text += &format!(" ({touched})"),
-        (Some(span), None) | (None, Some(span)) if span.start() == span.end() => text += &format!(" {}", span.start()),
-        (Some(span), None) | (None, Some(span)) => text += &format!(" {}-{}", span.start(), span.end()),
-        (None, None) => return text,
+    let text = without_values(request, &touched);
+    if touched.written.is_none() {
+        return text;
     }
     let values = match request {
         [WRITE_SINGLE_COIL, _, _, 0xFF, 0] => "1".into(),
@@ -30,6 +27,22 @@ pub fn request(request: &[u8]) -> String {
     format!("{text} = {values}")
 }
 
+/// Such as `write register 5`. Only the start of `request` is looked at, for its function.
+pub fn without_values(request: &[u8], touched: &Touched) -> String {
+    let name = name(request);
+    match (&touched.read, &touched.written) {
+        (Some(_), Some(_)) => format!("{name} ({touched})"),
+        (Some(span), None) | (None, Some(span)) if span.start() == span.end() => format!("{name} {}", span.start()),
+        (Some(span), None) | (None, Some(span)) => format!("{name} {}-{}", span.start(), span.end()),
+        (None, None) => name,
+    }
+}
+
+/// Such as `illegal data address`.
+pub fn exception(code: u8) -> String {
+    ExceptionCode::new(code).to_string().to_lowercase()
+}
+
 /// Such as `holding registers 0-9`.
 pub fn range(range: ReadRange) -> String {
     request(&range.request()).trim_start_matches("read ").into()
@@ -38,7 +51,7 @@ pub fn range(range: ReadRange) -> String {
 /// The values, the exception, or the size.
 pub fn reply(request: Option<&[u8]>, reply: &[u8]) -> String {
     if let Some(code) = pdu::exception_code(reply) {
-        return format!("exception {code:02X} ({})", ExceptionCode::new(code).to_string().to_lowercase());
+        return format!("exception {code:02X} ({})", exception(code));
     }
     match reply {
         [READ_COILS | READ_DISCRETE_INPUTS, _, data @ ..] => {
