@@ -79,7 +79,7 @@ impl Tally {
             "attempts_total",
             self.get("attempts"),
             ended,
-            self.get("links lost")
+            self.get("links lost") * plan.max_in_flight as u64
                 + self.get("attempts that have no reply")
                 + metric("stray_frames_total kind=ambiguous"),
         )?;

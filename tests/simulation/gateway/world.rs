@@ -166,6 +166,7 @@ impl<'a> World<'a> {
                     client.lose_connection(now);
                 }
             }
+            Effect::CutOff(Place::Device(device)) if self.oracle.is_answered_while_sent(device) => {}
             Effect::CutOff(place) => self.oracle.breach(now, Kind::FrameCutOff, format!("{place:?}")),
             Effect::OpenedTwice(place) => self.oracle.breach(now, Kind::OwnPortBusy, format!("{place:?}")),
         }

@@ -9,6 +9,9 @@ use crate::pdus::is_read;
 use crate::plan::Nanos;
 use crate::support::pdu::{BUSY, NO_PATH, NO_RESPONSE, REFUSED, read};
 
+/// In RTU, with the longest PDU that a byte count can state.
+const LONGEST_FRAME: usize = 261;
+
 impl Oracle<'_> {
     /// Returns the request that the client takes it for.
     pub fn answered(&mut self, now: Nanos, connection: usize, answer: &Frame) -> Option<usize> {
@@ -114,7 +117,10 @@ impl Oracle<'_> {
         let held = self.timeline.running(heard.max(request.last_arrived), now);
         // A cached answer may wait for its turn.
         let may_be_cached = is_popular(&run.pdu) || (is_read(&run.pdu) && request.copies > 1 && device.cache > 0);
-        ensure(!device.is_sound() || may_be_cached || held <= REPLY_DELAY, Kind::SlowReply)
+        // Until the echo is known, that of FC24 looks like the start of a long reply, whose rest is waited for.
+        let looks_longer = run.pdu[0] == 24 && device.line.echoes && device.line.learns_echo;
+        let allowed = REPLY_DELAY + if looks_longer { device.line.time(LONGEST_FRAME) } else { 0 };
+        ensure(!device.is_sound() || may_be_cached || held <= allowed, Kind::SlowReply)
     }
 
     fn has_cause(&self, now: Nanos, index: usize, routes: &[Route], code: u8) -> bool {

@@ -41,6 +41,7 @@ impl Oracle<'_> {
         self.requests.push(Request {
             connection,
             frame,
+            began: now,
             arrived: now,
             last_arrived: now,
             copies: 0,
@@ -189,7 +190,7 @@ impl Oracle<'_> {
         let (entrance, number) = (self.entrance_of(request.connection), self.connections[request.connection].entrance);
         let seen = self.timeline.seen(now);
         let is_forgotten = entrance.line.transport != Transport::Tcp
-            && self.timeline.was_interrupted(self.plant, number, request.arrived, seen);
+            && self.timeline.was_interrupted(self.plant, number, request.began, seen);
         // With transaction ids there is no last look, so the reply may go out before the copy is read.
         let may_cross = entrance.line.has_ids() && self.timeline.is_paused(now);
         // A serial listener drops the reply to a request whose deadline has passed.

@@ -87,6 +87,7 @@ struct Connection {
 struct Request {
     connection: usize,
     frame: Frame,
+    began: Nanos,
     /// When its last byte came, and that of its newest copy. Until then, when it began.
     arrived: Nanos,
     last_arrived: Nanos,

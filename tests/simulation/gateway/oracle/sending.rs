@@ -44,6 +44,15 @@ impl Oracle<'_> {
         self.runs[reply.run].reply = Some(RunReply { pdu: reply.frame.pdu.clone(), arrived, stall: reply.stall });
     }
 
+    /// Whether the frame that is going to this device is a read, and a late reply to the same read has come meanwhile.
+    /// The gateway takes that for the end of the exchange, and nothing is lost if the frame is cut off then.
+    pub fn is_answered_while_sent(&self, device: usize) -> bool {
+        let mut runs = self.runs.iter().rev().filter(|run| run.target.device == device);
+        let Some(last) = runs.next().filter(|last| is_read(&last.pdu)) else { return false };
+        let is_same = |run: &&Run| run.target == last.target && run.pdu == last.pdu;
+        runs.filter(is_same).any(|run| run.reply.as_ref().is_some_and(|reply| reply.arrived > last.sent))
+    }
+
     /// In a calm plant, a broadcast reaches each of its devices.
     pub(super) fn check_broadcast_was_sent(&mut self, now: Nanos, request: usize) {
         if self.requests[request].frame.unit == 0
