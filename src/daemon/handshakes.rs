@@ -10,8 +10,8 @@ use tokio::runtime::{Builder, Handle};
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::Level;
 
+use crate::engine::ClientId;
 use crate::engine::eviction::{self, Activity};
-use crate::engine::{ClientId, RefusalReason};
 use crate::link::{ClientStream, tls};
 use crate::observe::{ListenerObserver, log};
 
@@ -82,7 +82,7 @@ impl TlsListener {
     fn refuse(&self, host: IpAddr, cause: &str) {
         let span = || log::listener_span(&self.name);
         log::repeated_in(span, Level::WARN, (&self.name, host, cause), format_args!("refused {host}: {cause}"));
-        self.observer.refused(RefusalReason::Tls);
+        self.observer.handshake_failed(Instant::now(), host, cause);
     }
 }
 

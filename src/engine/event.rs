@@ -159,6 +159,12 @@ pub struct Finished {
 }
 
 impl Finished {
+    /// Whether it has a slave's reply for the master on a serial listener. Its result is then not known until that
+    /// reply has been sent or dropped.
+    pub fn awaits_delivery(&self) -> bool {
+        self.request.client.address.is_none() && matches!(self.outcome, Outcome::Ok | Outcome::Exception)
+    }
+
     /// A request of which nothing was sent.
     pub fn unsent(now: Instant, request: Request, outcome: Outcome) -> Self {
         let (reply, duration) = (outcome.exception(&request.pdu), now.saturating_duration_since(request.arrived));

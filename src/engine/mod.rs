@@ -16,8 +16,8 @@ mod worst_wait;
 
 pub use bus::{Bus, LinkState, Transmit};
 pub use client::{
-    Action, Broadcast, Call, CloseReason, Policy, RefusalReason, Route, Routes, SerialServer, Session, Target, access,
-    eviction,
+    Action, Broadcast, Call, CloseReason, GiveUp, GiveUpSign, LineTraffic, Policy, RefusalReason, Route, Routes,
+    SerialServer, Session, Target, access, eviction,
 };
 pub use driver::{BusIo, Look, READ_SIZE, Received, Sending, step};
 pub use event::{AttemptEnd, AttemptEnded, Event, Finished, Heard, Merging, Sent, Source};

@@ -120,10 +120,12 @@ pub enum Outcome {
     Invalid,
     /// Its client gave up before it was sent.
     Cancelled,
+    /// The slave replied, and the master on a serial listener had given up. No bus ends a request so.
+    Abandoned,
 }
 
 impl Outcome {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Ok,
         Self::Exception,
         Self::Broadcast,
@@ -134,6 +136,7 @@ impl Outcome {
         Self::Denied,
         Self::Invalid,
         Self::Cancelled,
+        Self::Abandoned,
     ];
 
     pub fn label(self) -> &'static str {
@@ -148,13 +151,14 @@ impl Outcome {
             Self::Denied => "denied",
             Self::Invalid => "invalid",
             Self::Cancelled => "cancelled",
+            Self::Abandoned => "abandoned",
         }
     }
 
     /// The exception that the gateway itself answers with, for the outcomes that have one.
     pub fn exception(self, request: &[u8]) -> Option<Bytes> {
         let code = match self {
-            Self::Ok | Self::Exception | Self::Broadcast | Self::Cancelled => return None,
+            Self::Ok | Self::Exception | Self::Broadcast | Self::Cancelled | Self::Abandoned => return None,
             Self::NoResponse | Self::Offline => ExceptionCode::GatewayTargetDevice,
             Self::Busy => ExceptionCode::ServerDeviceBusy,
             Self::NoPath => ExceptionCode::GatewayPathUnavailable,

@@ -11,6 +11,7 @@ use super::receive_buffer::{self, ReceiveBuffer};
 use super::report::ListenerReport;
 use super::send_buffer::SendBuffer;
 use super::session::SessionDriver;
+use super::sniffer::Sniffer;
 use crate::engine::eviction::Activity;
 use crate::engine::{CloseReason, Finished, Look, Session};
 use crate::protocol::Decoded;
@@ -25,6 +26,8 @@ const TURN_SIZE: usize = 256;
 const IDLE_GRACE: Duration = Duration::from_millis(500);
 /// More than a socket holds. After a pause, no more than this is taken to have come during it.
 const SOCKET_SIZE: usize = 64 * 1024;
+/// Bytes that come closer together are taken for one try at a request.
+const BURST_GAP: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
 pub(super) struct Connection {
@@ -33,6 +36,7 @@ pub(super) struct Connection {
     activity: Activity,
     input: ReceiveBuffer,
     output: SendBuffer,
+    sniffer: Sniffer,
     peer: Peer,
     /// What the next read brings may have come at any time since then.
     unread_since: Option<Instant>,
@@ -77,6 +81,7 @@ impl Connection {
             session,
             input: ReceiveBuffer::new(now, framing),
             output: SendBuffer::new(framing),
+            sniffer: Sniffer::new(framing, BURST_GAP),
             peer: Peer::Open,
             unread_since: None,
             backlog: None,
@@ -197,6 +202,7 @@ impl Connection {
                 return Stop::NeedsBytes;
             };
             *budget = budget.saturating_sub(item.raw().len());
+            self.sniff(cx, &item);
             match item {
                 Decoded::Frame { frame, .. } if self.output.answers(now, &frame) => {
                     cx.tell(ListenerReport::Repeated);
@@ -217,6 +223,16 @@ impl Connection {
             }
         }
         Stop::HeldBack
+    }
+
+    fn sniff(&mut self, cx: &mut Context<'_>, item: &Decoded) {
+        if let Decoded::Frame { frame, .. } = item {
+            if self.sniffer.handle_frame() {
+                cx.tell_misread(frame);
+            }
+        } else if let Some(what) = self.sniffer.handle_noise(item.raw(), matches!(item, Decoded::OutOfStep(_))) {
+            cx.tell(ListenerReport::Unreadable(Some(self.activity.host), what));
+        }
     }
 
     /// Lets a held reply go if the client has not begun another request. Returns whether that look found any news.
@@ -277,6 +293,9 @@ impl Connection {
                 let oldest = unread_since.into_iter().chain(self.backlog.map(|backlog| backlog.since)).min();
                 let newest = arrived.filter(|_| count < buffer.len() || oldest.is_none()).or(oldest).unwrap_or(now);
                 self.input.push_dated(now, oldest.unwrap_or(newest), newest, &buffer[..count]);
+                if let Some(what) = self.sniffer.handle_bytes(now, &buffer[..count]) {
+                    cx.tell(ListenerReport::Unreadable(Some(self.activity.host), what));
+                }
                 self.backlog = self.backlog.and_then(|backlog| {
                     Some(Backlog { most_bytes: backlog.most_bytes.checked_sub(count)?, ..backlog })
                 });

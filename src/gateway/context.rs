@@ -10,10 +10,10 @@ use super::bus::ManagedBus;
 use super::ids::{BusId, ListenerId, Task};
 use super::io::Io;
 use super::link::LinkIo;
-use super::report::{LinkReport, ListenerReport, Report};
+use super::report::{BusReport, LinkReport, ListenerReport, Report};
 use crate::config::Listener;
 use crate::engine::{Bus, ClientId, Policy, Request};
-use crate::protocol::{Address, Unit};
+use crate::protocol::{Address, Frame, Unit};
 
 /// All of the gateway that is not a listener.
 #[derive(Debug, Default)]
@@ -125,6 +125,18 @@ impl<'a> Context<'a> {
             self.shared.agenda.note(task, Work::Wasted);
         }
         self.io.report(self.io.now(), Report::Listener(self.setup.id, &self.setup.config, report));
+    }
+
+    /// Reports to the bus that this unit is on, if it is on any.
+    pub fn tell_bus<'r>(&mut self, unit: Unit, report: impl FnOnce(Address) -> BusReport<'r>) {
+        if let Some((bus, address)) = self.setup.slave_of(unit) {
+            self.io.report(self.io.now(), Report::Bus(bus, report(address)));
+        }
+    }
+
+    /// This frame is made of another protocol's bytes, so its slave is not to be blamed for ignoring it.
+    pub fn tell_misread(&mut self, frame: &Frame) {
+        self.tell_bus(self.setup.config.routes.unit(Unit(frame.address)), BusReport::Misread);
     }
 
     /// Whether `allow` has this host. If not, that is reported.

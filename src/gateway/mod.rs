@@ -20,6 +20,7 @@ mod report;
 mod send_buffer;
 mod serial;
 mod session;
+mod sniffer;
 mod tcp;
 mod udp;
 mod unconfirmed;
@@ -36,7 +37,7 @@ pub use self::io::{Datagram, Io, StreamInput, StreamOutput, UdpPeer};
 use self::listener::ManagedListener;
 use self::pause::PauseWatch;
 pub use self::reload::SocketKey;
-pub use self::report::{BusReport, LinkReport, ListenerReport, Report};
+pub use self::report::{BusReport, LineFrame, LinkReport, ListenerReport, Report, Unreadable};
 use crate::engine::{Bus, CloseReason, Session};
 
 /// How many turns of clients come between two turns of a bus.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::ids::{BusId, ListenerId};
 use crate::config::{Config, Listener};
-use crate::engine::{Client, CloseReason, Event, Finished, LinkKind};
-use crate::protocol::LineSettings;
+use crate::engine::{Client, CloseReason, Event, Finished, GiveUp, LinkKind, Request};
+use crate::protocol::{Address, LineSettings, OtherProtocol, Unit};
 
 #[derive(Debug)]
 pub enum Report<'a> {
@@ -22,6 +22,9 @@ pub enum BusReport<'a> {
     Named(&'a str),
     Event(&'a Event),
     QueueDepth(usize),
+    GaveUp(&'a GiveUp),
+    /// The request for this slave that comes next is made of another protocol's bytes.
+    Misread(Address),
     Link(LinkReport<'a>),
     /// A reload has removed it, and another bus may have its name. It serves what it has queued.
     Retired,
@@ -40,6 +43,15 @@ pub enum ListenerReport<'a> {
     Full(IpAddr),
     /// The host sent these bytes, which are no request.
     NotARequest(IpAddr, &'a [u8]),
+    /// Once for each burst or datagram. The master on a serial listener has no address.
+    Unreadable(Option<IpAddr>, Unreadable<'a>),
+    /// A serial listener has heard an intact frame.
+    Heard(LineFrame),
+    /// Whether the reply to a request was sent. It follows once for each [`Finished`] that awaits delivery.
+    Delivery {
+        request: &'a Request,
+        was_sent: bool,
+    },
     /// A datagram's request was dropped, since its source has too many open.
     Overrun(IpAddr),
     /// A request ended short of the bus that it was for.
@@ -52,6 +64,20 @@ pub enum ListenerReport<'a> {
     CannotReceive(&'a str),
     Link(LinkReport<'a>),
     Ended,
+}
+
+/// What a client sent in place of a request.
+#[derive(Clone, Copy, Debug)]
+pub enum Unreadable<'a> {
+    Other(OtherProtocol),
+    Garbage(&'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum LineFrame {
+    OwnRequest,
+    OtherRequest(Unit),
+    OtherReply,
 }
 
 #[derive(Debug)]

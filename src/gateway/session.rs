@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use super::context::{Context, NamedBus};
 use super::ids::BusId;
-use super::report::ListenerReport;
+use super::report::{BusReport, ListenerReport};
 use crate::config::ListenOn;
-use crate::engine::{Action, Client, ClientId, CloseReason, Finished, Outcome, Request, Session};
+use crate::engine::{Action, Client, ClientId, CloseReason, Finished, GiveUpSign, Outcome, Request, Session};
 use crate::protocol::Frame;
 
 /// Each method gives the replies that it leads to to `reply`.
@@ -71,6 +71,12 @@ impl SessionDriver {
         self.carry_out(cx, reply);
     }
 
+    /// Reports that the client has stopped waiting, if it was.
+    pub fn note_give_up(&mut self, cx: &mut Context<'_>, at: Instant, sign: GiveUpSign) {
+        self.session.note_give_up(at, sign, cx.setup.policy());
+        self.carry_out(cx, drop);
+    }
+
     pub fn withdraw(&mut self, cx: &mut Context<'_>) {
         self.session.withdraw(cx.now(), cx.setup.policy());
         self.carry_out(cx, drop);
@@ -79,6 +85,9 @@ impl SessionDriver {
     /// What the client still has queued is not sent, broadcasts aside. It is the last call.
     pub fn close(&mut self, cx: &mut Context<'_>, reason: CloseReason) {
         let now = cx.now();
+        if matches!(reason, CloseReason::Client | CloseReason::Error) {
+            self.note_give_up(cx, now, GiveUpSign::Closed);
+        }
         self.session.handle_departure(now, cx.setup.policy());
         self.carry_out(cx, drop);
         for id in &self.buses {
@@ -108,6 +117,7 @@ impl SessionDriver {
                     let bus = bus.map(|bus| &*setup.buses[bus].name);
                     cx.tell(ListenerReport::Refused { bus, finished: &finished });
                 }
+                Action::GaveUp(give_up) => cx.tell_bus(give_up.request.unit, |_| BusReport::GaveUp(&give_up)),
                 Action::Repeated => cx.tell(ListenerReport::Repeated),
             }
         }

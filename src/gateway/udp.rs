@@ -7,11 +7,11 @@ use super::agenda::Turn;
 use super::context::Context;
 use super::held_reply::HeldReply;
 use super::io::UdpPeer;
-use super::report::ListenerReport;
+use super::report::{ListenerReport, Unreadable};
 use super::session::SessionDriver;
 use crate::engine::eviction::{self, Activity};
 use crate::engine::{ClientId, CloseReason, Finished, Look};
-use crate::protocol::{Decoded, Frame, FrameDecoder, Framing, Requests};
+use crate::protocol::{Decoded, Frame, FrameDecoder, Framing, OtherProtocol, Requests};
 
 /// A source never says that it has gone, so it is forgotten after this unless `idle_timeout` is set.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -145,7 +145,11 @@ impl UdpSources {
         }
         let mut decoder = FrameDecoder::new(framing);
         decoder.push(datagram);
-        let mut noise = 0;
+        let other = OtherProtocol::of(datagram, framing);
+        if let Some(other) = other {
+            cx.tell(ListenerReport::Unreadable(Some(host), Unreadable::Other(other)));
+        }
+        let (mut noise, mut has_request) = (0, false);
         while noise < MOST_NOISE
             && let Some(item) = decoder.next(&Requests, true)
         {
@@ -154,6 +158,10 @@ impl UdpSources {
                 noise += item.raw().len();
                 continue;
             };
+            has_request = true;
+            if other.is_some() {
+                cx.tell_misread(&frame);
+            }
             let Some(source) = self.source(cx, peer) else { return cx.tell(ListenerReport::Full(host)) };
             if framing != Framing::Mbap && source.held.answers(cx.now(), &frame) {
                 cx.tell(ListenerReport::Repeated);
@@ -165,6 +173,9 @@ impl UdpSources {
             } else {
                 cx.tell(ListenerReport::Overrun(host));
             }
+        }
+        if !has_request && other.is_none() && noise > 1 {
+            cx.tell(ListenerReport::Unreadable(Some(host), Unreadable::Garbage(datagram)));
         }
     }
 

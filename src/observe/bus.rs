@@ -8,9 +8,9 @@ use super::history::{BusHistory, Changes};
 use super::state::{BlockTable, BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
-use crate::engine::{BusSettings, Event, Finished};
+use crate::engine::{BusSettings, Event, Finished, GiveUp, Outcome};
 use crate::link::OtherUsers;
-use crate::protocol::LineSettings;
+use crate::protocol::{Address, LineSettings};
 
 #[derive(Clone)]
 pub struct BusObserver(Arc<Mutex<Recorder>>);
@@ -39,6 +39,28 @@ impl BusObserver {
 
     pub fn record(&self, now: Instant, event: &Event) {
         lock(&self.0).record(now, event);
+    }
+
+    /// The result of a request that awaited delivery.
+    pub(super) fn settled(&self, now: Instant, finished: &Finished) {
+        let Recorder { state, tap, .. } = &mut *lock(&self.0);
+        state.count_result(now, finished);
+        if finished.outcome == Outcome::Abandoned {
+            tap.record(now, &Event::Finished(finished.clone()));
+        }
+    }
+
+    pub(super) fn gave_up(&self, now: Instant, give_up: &GiveUp) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        state.gave_up(now, give_up);
+        if finding_log.start_review(now, true) {
+            state.expire(now);
+            finding_log.update(now, &findings::of_bus(state, now));
+        }
+    }
+
+    pub(super) fn misread(&self, now: Instant, address: Address) {
+        lock(&self.0).state.failures.note_misread(now, address);
     }
 
     pub fn link_up(&self, description: &str) {

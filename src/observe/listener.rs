@@ -1,19 +1,23 @@
 //! The handle through which a listener and its connections report.
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
 use super::history::Changes;
 use super::log::listener_span;
-use super::state::ListenerState;
+use super::state::{ListenerState, Refusal};
 use super::traffic::Traffic;
 use super::{audit, event_log, lock};
-use crate::config::Listener;
+use crate::config::{Config, Listener};
 use crate::engine::{Client, CloseReason, Finished, RefusalReason};
+use crate::gateway::{LineFrame, Unreadable};
 use crate::link::OtherUsers;
+
+/// Of the cause of a failed handshake, which may quote a certificate.
+const CHARACTERS_KEPT: usize = 300;
 
 #[derive(Clone)]
 pub struct ListenerObserver(Arc<Mutex<Recorder>>);
@@ -46,6 +50,32 @@ impl ListenerObserver {
         *lock(&self.0).state.refused.entry(reason).or_default() += 1;
     }
 
+    /// It counts as refused. The caller logs it.
+    pub fn handshake_failed(&self, now: Instant, host: IpAddr, cause: &str) {
+        let cause: String = cause.trim_end_matches('.').chars().take(CHARACTERS_KEPT).collect();
+        self.refused(RefusalReason::Tls);
+        self.turned_away(now, host, Refusal::Handshake(cause.into()));
+    }
+
+    /// Evidence for the findings. It is in no metric.
+    pub(super) fn turned_away(&self, now: Instant, host: IpAddr, refusal: Refusal) {
+        self.review_after(now, true, |state| state.refusals.count(now, Some(host).into(), refusal));
+    }
+
+    pub(super) fn unreadable(&self, now: Instant, host: Option<IpAddr>, what: Unreadable<'_>) {
+        self.review_after(now, true, |state| state.unreadable(now, host.into(), what));
+    }
+
+    pub(super) fn heard(&self, now: Instant, frame: LineFrame) {
+        self.review_after(now, false, |state| state.heard(now, frame));
+    }
+
+    /// The port of a serial listener is not open, for this reason.
+    pub(super) fn link_down(&self, now: Instant, reason: &str) {
+        self.link(false);
+        self.review_after(now, true, |state| state.port_failure = Some(reason.trim_end_matches('.').into()));
+    }
+
     /// For a request that was refused before it reached a bus.
     pub fn finished(&self, now: Instant, bus: Option<&str>, finished: &Finished) {
         let Recorder { state, finding_log, traffic } = &mut *lock(&self.0);
@@ -53,7 +83,7 @@ impl ListenerObserver {
         traffic.answered(now, bus.and_then(|bus| state.bus_name(bus)), finished);
         if let Some(config) = &state.config {
             audit::request(config, bus, finished);
-            event_log::refusal(config, finished);
+            event_log::refusal(config, state.device.as_ref(), finished);
         }
         if finding_log.start_review(now, true) {
             state.expire(now);
@@ -75,6 +105,7 @@ impl ListenerObserver {
     pub fn link(&self, up: bool) {
         let state = &mut lock(&self.0).state;
         state.port_is_open = up;
+        state.port_failure = None;
         state.other_users = OtherUsers::default();
     }
 
@@ -86,8 +117,8 @@ impl ListenerObserver {
         finding_log.update(now, &findings::of_listener(state, now));
     }
 
-    pub(super) fn configure(&self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {
-        lock(&self.0).state.configure(listener, bus_names);
+    pub(super) fn configure(&self, listener: &Arc<Listener>, config: &Config, bus_names: &HashSet<&str>) {
+        lock(&self.0).state.configure(listener, config, bus_names);
     }
 
     /// The listener waits meanwhile, so `copy` should do no more than copy what it needs.
@@ -98,5 +129,14 @@ impl ListenerObserver {
     /// Logs those that are new.
     pub(super) fn log_findings(&self, now: Instant, findings: &[Finding]) {
         lock(&self.0).finding_log.update(now, findings);
+    }
+
+    fn review_after(&self, now: Instant, is_fault: bool, change: impl FnOnce(&mut ListenerState)) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        change(state);
+        if finding_log.start_review(now, is_fault) {
+            state.expire(now);
+            finding_log.update(now, &findings::of_listener(state, now));
+        }
     }
 }

@@ -67,7 +67,7 @@ impl Observer {
             state.bus(&bus.name).configure(index, &bus.settings, &listeners);
         }
         for listener in listeners.current.iter() {
-            state.listener(&listener.name).configure(listener, &bus_names);
+            state.listener(&listener.name).configure(listener, config, &bus_names);
         }
         state.listener_table = listeners.current;
         state.bus_names = config.buses.iter().map(|bus| bus.name.clone()).collect();

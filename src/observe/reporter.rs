@@ -8,10 +8,10 @@ use tracing::{Level, Span, info};
 
 use super::history::{BusHistory, LinkHistory};
 use super::log::{self, bus_span, listener_span};
-use super::state::BlockTable;
+use super::state::{BlockTable, Refusal};
 use super::{BusObserver, ListenerObserver, Observer};
-use crate::config::Listener;
-use crate::engine::{Event, LinkKind, RefusalReason};
+use crate::config::{ListenOn, Listener};
+use crate::engine::{ClientId, CloseReason, Event, Finished, LinkKind, Outcome, RefusalReason, RequestId};
 use crate::gateway::{BusId, BusReport, LinkId, LinkReport, ListenerId, ListenerReport, Report};
 use crate::link::OtherUsers;
 use crate::protocol::Hex;
@@ -21,6 +21,8 @@ pub struct Reporter {
     buses: BTreeMap<BusId, NamedBus>,
     listeners: BTreeMap<ListenerId, ListenerObserver>,
     links: LinkHistory,
+    /// The requests whose reply a serial listener has yet to send or drop, which it does by their deadline.
+    undelivered: BTreeMap<(ClientId, RequestId), (BusObserver, Finished)>,
 }
 
 struct NamedBus {
@@ -36,7 +38,7 @@ struct NamedBus {
 impl Reporter {
     pub fn new(observer: Observer) -> Self {
         let links = LinkHistory::new(observer.changes());
-        Self { observer, buses: BTreeMap::new(), listeners: BTreeMap::new(), links }
+        Self { observer, buses: BTreeMap::new(), listeners: BTreeMap::new(), links, undelivered: BTreeMap::new() }
     }
 
     pub fn observer(&self) -> &Observer {
@@ -101,7 +103,16 @@ impl Reporter {
             | BusReport::QueueDepth(_)
             | BusReport::Link(_)
                 if *is_retired => {}
-            BusReport::Event(event) => observer.record(now, event),
+            BusReport::Event(event) => {
+                observer.record(now, event);
+                if let Event::Finished(finished @ Finished { request, .. }) = event
+                    && finished.awaits_delivery()
+                {
+                    self.undelivered.insert((request.client.id, request.id), (observer.clone(), finished.clone()));
+                }
+            }
+            BusReport::GaveUp(give_up) => observer.gave_up(now, give_up),
+            BusReport::Misread(address) => observer.misread(now, address),
             BusReport::QueueDepth(depth) => observer.queue_depth(depth),
             BusReport::Link(LinkReport::Up(description)) => observer.link_up(description),
             BusReport::Link(LinkReport::Down(reason)) => observer.link_down(reason),
@@ -126,17 +137,35 @@ impl Reporter {
         match report {
             ListenerReport::Named => {}
             ListenerReport::Connected(client) => observer.opened(client),
-            ListenerReport::Disconnected(client, reason) => observer.closed(client, reason),
+            ListenerReport::Disconnected(client, reason) => {
+                observer.closed(client, reason);
+                // A UDP source loses nothing by being forgotten.
+                let is_evicted = reason == CloseReason::Evicted && matches!(config.endpoint, ListenOn::Tcp { .. });
+                if let Some(address) = client.address.filter(|_| is_evicted) {
+                    observer.turned_away(now, address.ip(), Refusal::Evicted);
+                }
+            }
             ListenerReport::NotAllowed(host) => {
                 log_not_allowed(config, host);
                 observer.refused(RefusalReason::NotAllowed);
+                observer.turned_away(now, host, Refusal::NotAllowed);
             }
             ListenerReport::Full(host) => {
                 log_full(config, host);
                 observer.refused(RefusalReason::Full);
+                observer.turned_away(now, host, Refusal::Full);
             }
             ListenerReport::NotARequest(host, raw) => log_not_a_request(config, host, raw),
+            ListenerReport::Unreadable(host, what) => observer.unreadable(now, host, what),
+            ListenerReport::Heard(frame) => observer.heard(now, frame),
+            ListenerReport::Delivery { request, was_sent } => {
+                if let Some((bus, finished)) = self.undelivered.remove(&(request.client.id, request.id)) {
+                    let outcome = if was_sent { finished.outcome } else { Outcome::Abandoned };
+                    bus.settled(now, &Finished { outcome, ..finished });
+                }
+            }
             ListenerReport::Overrun(host) => {
+                observer.turned_away(now, host, Refusal::Overrun);
                 let message = format_args!("dropped a request of {host}, which has too many open");
                 log::repeated_in(|| listener_span(name), Level::WARN, (name, host), message);
             }
@@ -146,7 +175,7 @@ impl Reporter {
                 log::repeated_in(|| listener_span(name), Level::WARN, name, format_args!("cannot receive: {error}"));
             }
             ListenerReport::Link(LinkReport::Up(_)) => observer.link(true),
-            ListenerReport::Link(LinkReport::Down(_)) => observer.link(false),
+            ListenerReport::Link(LinkReport::Down(reason)) => observer.link_down(now, reason),
             ListenerReport::Link(report) => log_link(&listener_span(name), &report),
             ListenerReport::Ended => _ = self.listeners.remove(&id),
         }

@@ -12,6 +12,7 @@ mod line;
 pub mod matching;
 pub mod pdu;
 mod read_range;
+mod recognition;
 
 pub use address::{Address, Unit};
 pub use decoder::{Awaited, Context, Decoded, FrameDecoder, Replies, ReplyTo, Requests, Sent, Side, is_glitch};
@@ -20,3 +21,4 @@ pub use function::Function;
 pub use line::{CharFormat, LineSettings, Parity};
 pub use pdu::size;
 pub use read_range::{MOST_REGISTERS, ReadRange};
+pub use recognition::OtherProtocol;

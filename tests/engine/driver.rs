@@ -26,6 +26,8 @@ pub enum Output {
 pub struct Driver {
     pub config: Config,
     pub outputs: VecDeque<Output>,
+    /// The replies of serial listeners.
+    pub sent_to_masters: Vec<Transmit>,
     /// The gateway does not run meanwhile.
     pub is_paused: bool,
     /// Those of the first configuration's buses. A bus is known by its index here.
@@ -41,9 +43,10 @@ impl Driver {
     pub fn new(now: Instant, toml: &str) -> Self {
         let config = parse(toml);
         let machine = Machine::new(now, Reporter::new(Observer::new(&config)));
-        let (outputs, gateway, listeners, clients) = Default::default();
+        let (outputs, sent_to_masters, gateway, listeners, clients) = Default::default();
         let devices = config.buses.iter().map(|bus| machine::device(&bus.endpoint)).collect();
-        let mut driver = Self { config, outputs, is_paused: false, devices, gateway, machine, listeners, clients };
+        let mut driver =
+            Self { config, outputs, sent_to_masters, is_paused: false, devices, gateway, machine, listeners, clients };
         driver.reconfigure(now, toml);
         driver.round(now);
         driver.outputs.clear();
@@ -63,6 +66,8 @@ impl Driver {
         let address = SocketAddr::from(([127, 0, 0, 1], 1024u16.wrapping_add(client as u16)));
         let socket = if matches!(config.endpoint, ListenOn::Udp { .. }) {
             Socket::Udp(id, UdpPeer { remote: address, local: None })
+        } else if !self.gateway.admits(&mut self.machine, id, address) {
+            return;
         } else {
             let Some(connection) = self.gateway.accept(&mut self.machine, id, address, None, usize::MAX) else {
                 return;
@@ -219,10 +224,10 @@ impl Driver {
 
     fn take(&mut self, effect: Effect) {
         match effect {
-            Effect::Sent { device, frame } => {
-                let bus = self.devices.iter().position(|other| *other == device).unwrap();
-                self.outputs.push_back(Output::Transmit { bus, frame });
-            }
+            Effect::Sent { device, frame } => match self.devices.iter().position(|other| *other == device) {
+                Some(bus) => self.outputs.push_back(Output::Transmit { bus, frame }),
+                None => self.sent_to_masters.push(frame),
+            },
             Effect::Replied { to, bytes } => {
                 let (&client, &(_, framing)) = self.clients.iter().find(|(_, (socket, _))| *socket == to).unwrap();
                 self.outputs.extend(frames(framing, &bytes).into_iter().map(|frame| Output::Reply { client, frame }));

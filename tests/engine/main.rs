@@ -17,6 +17,7 @@ mod support {
 mod answer_within;
 mod broadcasts;
 mod cache;
+mod client_findings;
 mod connections;
 mod converters;
 mod doubt;

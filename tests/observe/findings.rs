@@ -54,7 +54,7 @@ fn now_and_then(seed: u64, share: f64, fault: fn(&Heard) -> Replies) -> impl FnM
 
 #[test]
 fn a_healthy_bus_has_none() {
-    let mut plant = Plant::new("", "");
+    let mut plant = Plant::new("broadcast = 'silent'", "");
     let mut random = fastrand::Rng::with_seed(1);
     plant.slaves(move |heard| match (heard.address, random.u16(..1000)) {
         (0, _) => Vec::new(),
@@ -288,7 +288,7 @@ fn a_client_that_repeats_its_broadcasts_is_named_unless_it_gets_a_reply() {
             plant.wait(3 * SECOND);
         }
     };
-    let mut plant = Plant::new("", "");
+    let mut plant = Plant::new("broadcast = 'silent'", "");
     retry(&mut plant);
     let finding = only_finding(&mut plant, "repeated_broadcasts", None);
     assert_mentions(&finding.to_string(), &["10.0.0.1", "broadcast = \"reply\" in [listener.plant]"]);

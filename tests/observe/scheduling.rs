@@ -267,7 +267,8 @@ fn a_lower_priority_that_overloads_the_line_by_itself_is_not_starved() {
     plant.slaves(|heard| heard.answer_after(if heard.address == 2 { 60 * MS } else { 5 * MS }));
     compete(&mut plant, 30);
     assert!(metric(&plant, "requests_total listener=lower result=busy") > 100.0);
-    assert_eq!(Vec::from_iter(plant.status().findings.iter().map(|finding| &*finding.kind)), ["saturated"]);
+    let findings = plant.status().findings;
+    assert_eq!(Vec::from_iter(findings.iter().map(|finding| &*finding.kind)), ["saturated", "client_waits"]);
     let mean_wait = |priority| {
         let part = |name| metric(&plant, &format!("priority_wait_seconds_{name} priority={priority}"));
         part("sum") / part("count")

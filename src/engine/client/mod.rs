@@ -2,13 +2,15 @@
 
 pub mod access;
 pub mod eviction;
+mod patience;
 mod reason;
 mod replay;
 mod route;
 mod serial_server;
 mod session;
 
+pub use patience::{GiveUp, GiveUpSign};
 pub use reason::{CloseReason, RefusalReason};
 pub use route::{Broadcast, Route, Routes, Target};
-pub use serial_server::{Call, SerialServer};
+pub use serial_server::{Call, LineTraffic, SerialServer};
 pub use session::{Action, Policy, Session};

@@ -20,6 +20,16 @@ pub enum Call {
     Withdrawn,
 }
 
+/// The last of each kind that was on the line, apart from our own replies.
+#[derive(Debug, Default)]
+pub struct LineTraffic {
+    /// The unit that a request was for, and whether it is ours.
+    pub request: Option<(Unit, bool)>,
+    /// Another slave has replied.
+    pub has_reply: bool,
+    pub noise: Option<Bytes>,
+}
+
 #[derive(Debug)]
 pub struct SerialServer {
     framing: Framing,
@@ -37,6 +47,7 @@ pub struct SerialServer {
     /// Since our last reply. It may have been the echo.
     heard_noise: bool,
     ours: Option<Ours>,
+    traffic: LineTraffic,
 }
 
 #[derive(Debug)]
@@ -85,6 +96,7 @@ impl SerialServer {
             echo_window: None,
             heard_noise: false,
             ours: None,
+            traffic: LineTraffic::default(),
         }
     }
 
@@ -104,10 +116,16 @@ impl SerialServer {
         let ended = now >= self.silent_at();
         while let Some(item) = self.next_item(ended) {
             let frame = match item {
-                Decoded::Frame { frame, raw, side } if !self.is_echo(&frame, &raw) => self.follow(frame, side),
+                Decoded::Frame { frame, raw, side } if !self.is_echo(&frame, &raw) => {
+                    let (unit, request) = (Unit(frame.address), self.follow(frame, side));
+                    self.traffic.has_reply |= request.is_none();
+                    self.traffic.request = request.as_ref().map(|_| (unit, is_ours(unit))).or(self.traffic.request);
+                    request
+                }
                 Decoded::Frame { .. } => continue,
                 Decoded::Noise { raw, .. } if self.is_glitch(&raw) => continue,
-                _ => {
+                noise => {
+                    self.traffic.noise = Some(noise.raw().clone());
                     self.heard_noise = true;
                     None
                 }
@@ -145,6 +163,16 @@ impl SerialServer {
             }
         }
         None
+    }
+
+    /// What [`SerialServer::poll_call`] has come across since the last time.
+    pub fn take_traffic(&mut self) -> LineTraffic {
+        std::mem::take(&mut self.traffic)
+    }
+
+    /// Whether a reply waits for the line.
+    pub fn has_reply(&self) -> bool {
+        self.ours.as_ref().is_some_and(|ours| ours.reply.is_some())
     }
 
     /// The earliest that the last [`Call::Request`] can have come.
@@ -189,7 +217,7 @@ impl SerialServer {
 
     /// Whether closing the port now would lose a reply.
     pub fn is_replying(&self) -> bool {
-        self.echo_window.is_some() || self.ours.as_ref().is_some_and(|ours| ours.reply.is_some())
+        self.echo_window.is_some() || self.has_reply()
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
@@ -198,8 +226,7 @@ impl SerialServer {
     }
 
     fn send_at(&self) -> Option<Instant> {
-        let has_reply = self.ours.as_ref().is_some_and(|ours| ours.reply.is_some());
-        (has_reply && self.is_line_free()).then(|| self.last_heard + self.line.t35())
+        (self.has_reply() && self.is_line_free()).then(|| self.last_heard + self.line.t35())
     }
 
     /// Whether nobody has begun a frame.

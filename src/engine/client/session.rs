@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::patience::{GiveUp, GiveUpSign, SHORTEST_REPEAT, SHORTEST_TIMEOUT};
 use super::replay::Replay;
 use super::route::{Broadcast, Route, Routes};
 use crate::engine::event::Finished;
@@ -47,6 +48,8 @@ pub enum Action {
     },
     /// The client repeated a request, which is not sent again.
     Repeated,
+    /// The client has stopped waiting for a reply.
+    GaveUp(GiveUp),
     Reply(Frame),
 }
 
@@ -60,6 +63,8 @@ pub struct Session {
     actions: VecDeque<Action>,
     /// `None` on a transport that loses no reply.
     replay: Option<Replay>,
+    /// It has sent a request close behind one that was open.
+    has_pipelined: bool,
 }
 
 #[derive(Debug)]
@@ -73,6 +78,14 @@ struct Open {
     /// How many buses have yet to finish it. 0 until it is submitted.
     buses: usize,
     outcome: Option<Outcome>,
+    /// How long it had been open when a client that seems to wait for each reply sent its next.
+    overtaken_after: Option<Duration>,
+}
+
+impl Open {
+    fn is_awaited(&self) -> bool {
+        self.copies > 0 && !self.is_broadcast
+    }
 }
 
 impl Session {
@@ -84,6 +97,7 @@ impl Session {
             last_request_id: 0,
             actions: VecDeque::new(),
             replay: may_lose_replies.then(Replay::default),
+            has_pipelined: false,
         }
     }
 
@@ -113,9 +127,16 @@ impl Session {
 
     pub fn handle_frame(&mut self, now: Instant, arrived: Instant, frame: Frame, policy: Policy<'_>) {
         if self.take_as_repeat(arrived, &frame, policy.routes) {
+            let waited_for = |open: &Open| open.frame == frame && arrived >= open.arrived + SHORTEST_REPEAT;
+            if let Some(index) = self.requests.iter().rposition(|open| open.is_awaited() && waited_for(open)) {
+                self.note_give_up_of(index, arrived, GiveUpSign::Repeat, policy);
+            }
             return self.actions.push_back(Action::Repeated);
         }
-        if !policy.pipelining {
+        if policy.pipelining {
+            self.note_overtaking(arrived, &frame, policy);
+        } else {
+            self.note_give_up(arrived, GiveUpSign::NewRequest, policy);
             self.withdraw(now, policy);
         }
         if let Some(replay) = &mut self.replay {
@@ -124,7 +145,17 @@ impl Session {
         self.last_request_id += 1;
         let is_broadcast = policy.routes.would_broadcast(policy.routes.unit(Unit(frame.address)), &frame.pdu);
         let id = RequestId(self.last_request_id);
-        self.requests.push_back(Open { frame, id, arrived, copies: 1, is_broadcast, buses: 0, outcome: None });
+        let (outcome, overtaken_after) = (None, None);
+        self.requests.push_back(Open {
+            frame,
+            id,
+            arrived,
+            copies: 1,
+            is_broadcast,
+            buses: 0,
+            outcome,
+            overtaken_after,
+        });
         self.submit(now, policy, MOST_OPEN);
     }
 
@@ -141,9 +172,21 @@ impl Session {
         open.outcome = Some(outcome);
         open.buses -= 1;
         if open.buses == 0 {
+            let has_failed = matches!(outcome, Outcome::NoResponse | Outcome::Busy);
+            if let Some(after) = open.overtaken_after.filter(|_| has_failed && open.is_awaited()) {
+                let sign = GiveUpSign::NewRequest;
+                self.actions.push_back(Action::GaveUp(GiveUp { request: finished.request, sign, after }));
+            }
             let reply = if open.is_broadcast { outcome.exception(&open.frame.pdu) } else { finished.reply };
             self.answer(now, index, outcome, reply, policy);
             self.submit(now, policy, MOST_OPEN);
+        }
+    }
+
+    /// Reports the oldest request that the client was waiting for at this time, if there is one.
+    pub fn note_give_up(&mut self, at: Instant, sign: GiveUpSign, policy: Policy<'_>) {
+        if let Some(index) = self.requests.iter().position(Open::is_awaited) {
+            self.note_give_up_of(index, at, sign, policy);
         }
     }
 
@@ -172,6 +215,29 @@ impl Session {
 
     pub fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
+    }
+
+    fn note_give_up_of(&mut self, index: usize, at: Instant, sign: GiveUpSign, policy: Policy<'_>) {
+        let request = self.request(&self.requests[index], policy);
+        let after = at.saturating_duration_since(request.arrived);
+        self.actions.push_back(Action::GaveUp(GiveUp { request, sign, after }));
+    }
+
+    /// With `pipelining`, a further request may or may not mean that the client has given up on the last. It is taken
+    /// so for a client that has never sent two close together, if it asks the same again or the last one then fails.
+    fn note_overtaking(&mut self, arrived: Instant, frame: &Frame, policy: Policy<'_>) {
+        let Some(index) = self.requests.iter().rposition(Open::is_awaited) else { return };
+        let last = &mut self.requests[index];
+        let waited = arrived.saturating_duration_since(last.arrived);
+        self.has_pipelined |= waited < SHORTEST_TIMEOUT;
+        if self.has_pipelined {
+            return;
+        }
+        if (last.frame.address, &last.frame.pdu) == (frame.address, &frame.pdu) {
+            self.note_give_up_of(index, arrived, GiveUpSign::Repeat, policy);
+        } else {
+            last.overtaken_after = Some(waited);
+        }
     }
 
     fn take_as_repeat(&mut self, arrived: Instant, frame: &Frame, routes: &Routes) -> bool {

@@ -7,6 +7,7 @@ use tracing::Level;
 use crate::config::Listener;
 use crate::engine::{Broadcast, Finished, Outcome};
 use crate::observe::log::{listener_span, repeated_in};
+use crate::observe::state::NetworkDevice;
 use crate::protocol::{Unit, pdu};
 
 /// Logs a listener's warning once for each key, and sums up its repeats.
@@ -17,13 +18,13 @@ macro_rules! listener_fault {
 }
 
 /// For a request that never reached a bus.
-pub fn refusal(listener: &Listener, finished: &Finished) {
+pub fn refusal(listener: &Listener, device: Option<&NetworkDevice>, finished: &Finished) {
     let (name, request, summary) = (&listener.name, &finished.request, RequestSummary(finished));
     let host = request.client.address.map(|address| address.ip());
     let key = (host, request.unit);
     match finished.outcome {
         Outcome::NoPath => {
-            let advice = NoRoute { listener, unit: request.unit, is_read: pdu::is_read(&request.pdu) };
+            let advice = NoRoute { listener, device, unit: request.unit, is_read: pdu::is_read(&request.pdu) };
             listener_fault!(name, (key, advice.is_read), "{summary} got exception 0A. {advice}");
         }
         Outcome::Denied => listener_fault!(
@@ -55,6 +56,7 @@ impl fmt::Display for RequestSummary<'_> {
 /// Why a unit has no route, and what to set.
 pub struct NoRoute<'a> {
     pub listener: &'a Listener,
+    pub device: Option<&'a NetworkDevice>,
     pub unit: Unit,
     pub is_read: bool,
 }
@@ -62,6 +64,17 @@ pub struct NoRoute<'a> {
 impl fmt::Display for NoRoute<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, unit) = (&self.listener.name, self.unit);
+        if let Some(NetworkDevice { bus, units, is_alone }) = self.device.filter(|_| unit == Unit::BROADCAST) {
+            write!(
+                f,
+                "If the network device answers as unit 0, set units = \"{units}\" in [bus.{bus}], and add 0 to the \
+                 units of [listener.{name}] if it names any."
+            )?;
+            if *is_alone {
+                return write!(f, " If not, give the client the device's unit id.");
+            }
+            f.write_str(" If a serial slave is meant: ")?;
+        }
         let why = match unit.0 {
             255 => "Unit 255 means \"the device itself\" to many clients, and a gateway has many devices.",
             0 if self.is_read => "Unit 0 is the broadcast address, which no slave answers.",

@@ -1,19 +1,24 @@
 //! Findings about what clients ask.
 
-use std::time::{Duration, Instant};
+mod case;
+mod failing;
+mod giving_up;
+mod merging;
+
+use std::time::Duration;
 
 use super::evidence::Evidence;
 use super::{Finding, Subject, scheduling};
-use crate::observe::event_log::NoRoute;
-use crate::observe::state::{ListenerState, Unrouted};
+use crate::config::Listener;
+use crate::observe::state::{ClientCounts, Host};
 use crate::observe::text::Count;
 
 const SATURATED: f64 = 0.9;
 /// A shorter burst is no saturation.
 const SUSTAINED: Duration = Duration::from_secs(10);
-const UNROUTED_TO_JUDGE: u64 = 3;
-/// For one listener. A client that sweeps all units would otherwise bury every other finding.
-const UNROUTED_SHOWN: usize = 10;
+pub const FAILURES_TO_JUDGE: u64 = 4;
+/// Of one kind. A client that sweeps all units, or a crowd of hosts, would otherwise bury every other finding.
+pub const HOSTS_SHOWN: usize = 10;
 
 pub fn saturated(bus: &Evidence) -> Option<Finding> {
     let load = bus.state.load(bus.now);
@@ -39,50 +44,67 @@ pub fn saturated(bus: &Evidence) -> Option<Finding> {
     Some(bus.finding("saturated", "the line is saturated", evidence, advice.into()))
 }
 
-pub fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
-    bus.state.hosts.active(bus.now).filter_map(|entry| {
-        let listener = bus.state.listeners.get(entry.key).filter(|listener| bus.state.reports_broadcasts(listener))?;
-        let (listener, host) = (&listener.name, entry.host);
-        let repeats = entry.counts.recent(bus.now).repeated_broadcasts;
-        (repeats > 0).then(|| Finding {
-            kind: "repeated_broadcasts".into(),
-            subject: Subject {
-                listener: Some(listener.to_string()),
-                client: Some(host.to_string()),
-                ..Subject::default()
-            },
-            summary: format!("listener {listener}: {host} repeats its broadcasts"),
-            evidence: format!(
-                "{} came as the third or a later copy in a row, with no other request between.",
-                Count(repeats, "broadcast")
-            ),
-            advice: format!(
-                "It seems to wait for a reply, which a broadcast does not have, and the slaves obey each copy. If \
-                 so, set broadcast = \"reply\" in [listener.{listener}]."
-            ),
-        })
+/// The findings about the clients of a bus. `found` are its others, which may explain their failures.
+pub fn of_bus(bus: &Evidence, found: &[Finding]) -> Vec<Finding> {
+    let mut findings = failing::of_bus(bus, found);
+    findings.extend(unintended_broadcasts(bus).take(HOSTS_SHOWN));
+    findings.extend(repeated_broadcasts(bus).take(HOSTS_SHOWN));
+    findings.extend(merging::mergeable_reads(bus));
+    findings
+}
+
+/// `does` follows the host in the summary.
+pub fn about_client(
+    listener: &Listener,
+    host: Host,
+    kind: &str,
+    does: &str,
+    evidence: String,
+    advice: String,
+) -> Finding {
+    let name = &listener.name;
+    let subject = Subject { listener: Some(name.to_string()), client: Some(host.to_string()), ..Subject::default() };
+    Finding { kind: kind.into(), subject, summary: format!("listener {name}: {host} {does}"), evidence, advice }
+}
+
+/// The hosts whose broadcasts get no reply, each with its listener and its counts.
+fn broadcasters<'a>(bus: &Evidence<'a>) -> impl Iterator<Item = (&'a Listener, Host, ClientCounts)> {
+    let (state, now) = (bus.state, bus.now);
+    state.hosts.active(now).filter_map(move |entry| {
+        let listener = state.listeners.get(entry.key).filter(|listener| state.reports_broadcasts(listener))?;
+        Some((listener, entry.host, entry.counts.recent(now)))
     })
 }
 
-pub fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
-    let Some(listener) = &state.config else { return Vec::new() };
-    let name = &listener.name;
-    let findings = state.unrouted.active(now).filter_map(|entry| {
-        let host = entry.host;
-        let Unrouted { unit, is_read } = entry.key;
-        let requests = entry.counts.recent(now).requests;
-        (requests >= UNROUTED_TO_JUDGE).then(|| Finding {
-            kind: "no_route".into(),
-            subject: Subject {
-                listener: Some(name.to_string()),
-                client: Some(host.to_string()),
-                unit: Some(unit.0),
-                ..Subject::default()
-            },
-            summary: format!("listener {name}: {host} keeps asking for unit {unit}, which has no route"),
-            evidence: format!("{requests} requests got exception 0A."),
-            advice: NoRoute { listener, unit, is_read }.to_string(),
-        })
-    });
-    findings.take(UNROUTED_SHOWN).collect()
+fn unintended_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
+    let hosts =
+        broadcasters(bus).filter(|(listener, _, counts)| listener.broadcast_is_default && counts.broadcasts > 0);
+    hosts.map(|(listener, host, counts)| {
+        let evidence = format!(
+            "It sent {} to unit 0, the broadcast address, and broadcast is not set. Home Assistant and pymodbus 2 do \
+             so when they are given no unit id.",
+            Count(counts.broadcasts, "write")
+        );
+        let advice = format!(
+            "Give the client its slave's unit id, check what the other slaves now hold, and set broadcast = \"off\" \
+             in [listener.{}]. If it means to broadcast, set broadcast = \"silent\" there.",
+            listener.name
+        );
+        about_client(listener, host, "unintended_broadcast", "has written to every slave", evidence, advice)
+    })
+}
+
+fn repeated_broadcasts(bus: &Evidence) -> impl Iterator<Item = Finding> {
+    broadcasters(bus).filter(|(.., counts)| counts.repeated_broadcasts > 0).map(|(listener, host, counts)| {
+        let evidence = format!(
+            "{} came as the third or a later copy in a row, with no other request between.",
+            Count(counts.repeated_broadcasts, "broadcast")
+        );
+        let advice = format!(
+            "It seems to wait for a reply, which a broadcast does not have, and the slaves obey each copy. If it means \
+             to broadcast, set broadcast = \"reply\" in [listener.{}]. If not, give it its slave's unit id.",
+            listener.name
+        );
+        about_client(listener, host, "repeated_broadcasts", "repeats its broadcasts", evidence, advice)
+    })
 }

@@ -28,6 +28,9 @@ pub struct SlaveEvidence {
 impl<'a> Evidence<'a> {
     pub fn new(state: &'a BusState, now: Instant) -> Self {
         let active = state.known_slaves(now).filter(|(_, slave)| !slave.counts.is_idle(now));
+        let active = active.filter(|(address, slave)| {
+            !state.failures.is_misread(now, *address) || slave.counts.recent(now).answered > 0
+        });
         let slaves = active.map(|(address, slave)| SlaveEvidence {
             address,
             missed_in_a_row: slave.missed_in_a_row,

@@ -6,6 +6,7 @@
 mod clients;
 mod evidence;
 mod line;
+mod listeners;
 mod listening;
 mod log;
 mod port;
@@ -51,27 +52,29 @@ impl fmt::Display for Finding {
 
 pub(super) fn of_bus(state: &BusState, now: Instant) -> Vec<Finding> {
     let bus = Evidence::new(state, now);
-    if state.settings.listen_only {
-        return listening::of_bus(&bus);
-    }
-    let mut findings = Vec::from_iter(line::never_silent(&bus).or_else(|| line::no_answers(&bus)));
+    let mut findings = if state.settings.listen_only { listening::of_bus(&bus) } else { of_line(&bus) };
+    findings.extend(clients::of_bus(&bus, &findings));
+    findings
+}
+
+fn of_line(bus: &Evidence) -> Vec<Finding> {
+    let mut findings = Vec::from_iter(line::never_silent(bus).or_else(|| line::no_answers(bus)));
     let nothing_gets_through = !findings.is_empty();
-    findings.extend(line::echo(&bus));
-    findings.extend(line::other_master(&bus));
+    findings.extend(line::echo(bus));
+    findings.extend(line::other_master(bus));
     // While nothing gets through, these would only be symptoms of that.
     if !nothing_gets_through {
-        findings.extend(slaves::crc_errors(&bus));
-        findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(&bus, slave)));
-        findings.extend(scheduling::starved(&bus).or_else(|| clients::saturated(&bus)));
+        findings.extend(slaves::crc_errors(bus));
+        findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(bus, slave)));
+        findings.extend(scheduling::starved(bus).or_else(|| clients::saturated(bus)));
     }
-    findings.extend(clients::repeated_broadcasts(&bus));
-    findings.extend(port::settings_refused(&bus));
-    port::account_for_other_users(&bus, &mut findings);
+    findings.extend(port::settings_refused(bus));
+    port::account_for_other_users(bus, &mut findings);
     findings
 }
 
 pub(super) fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
-    port::shared_by_listener(state).into_iter().chain(clients::of_listener(state, now)).collect()
+    port::shared_by_listener(state).into_iter().chain(listeners::of_listener(state, now)).collect()
 }
 
 /// Whether this event is worth a review at once, because it may complete a finding. Echoes and noise can come with
@@ -80,7 +83,7 @@ pub(super) fn is_fault(event: &Event) -> bool {
     match event {
         Event::AttemptEnded(attempt) => matches!(attempt.end, AttemptEnd::Timeout | AttemptEnd::Damaged),
         Event::Heard { what, .. } => !matches!(what, Heard::Reply { .. } | Heard::Echo | Heard::Noise),
-        Event::Finished(finished) => matches!(finished.outcome, Outcome::Broadcast | Outcome::NoPath),
+        Event::Finished(finished) => !matches!(finished.outcome, Outcome::Ok | Outcome::Exception),
         _ => false,
     }
 }

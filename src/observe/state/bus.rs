@@ -7,8 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::counts::{Histogram, LineCounts, Ratio, RequestCounts};
+use super::failures::Failures;
 use super::hosts::HostTable;
 use super::listeners::{ListenerChange, ListenerTable};
+use super::polls::Polls;
 use super::priorities::Priorities;
 use super::read_ahead::BlockTable;
 use super::slave::SlaveState;
@@ -44,6 +46,8 @@ pub struct BusState {
     pub requests: BTreeMap<Arc<str>, RequestCounts>,
     /// The key is an index into `listeners`.
     pub hosts: HostTable<usize>,
+    pub failures: Failures,
+    pub polls: Polls,
     pub blocks: BlockTable,
     /// While any listener has a `priority`.
     pub priorities: Option<Box<Priorities>>,
@@ -89,6 +93,8 @@ impl BusState {
             listeners: ListenerTable::default(),
             requests: BTreeMap::new(),
             hosts: HostTable::default(),
+            failures: Failures::default(),
+            polls: Polls::default(),
             blocks: BlockTable::default(),
             priorities: None,
             refreshed: None,
@@ -106,6 +112,8 @@ impl BusState {
         self.refused_lines.clear();
         self.blocks.drop_forbidden(settings);
         self.line.forget_recent();
+        self.failures.forget(|_| true);
+        self.polls = Polls::default();
         self.unanswered = Ratio::default();
         for slave in self.slaves.values_mut() {
             slave.forget_recent();
@@ -133,6 +141,7 @@ impl BusState {
     /// Listeners keep their counts by name. `bus_index` is this bus's index in the configuration.
     pub fn set_listeners(&mut self, bus_index: usize, change: &ListenerChange) {
         self.index = bus_index;
+        self.failures.forget(|key| !self.listeners.has_same(key.listener, &change.current));
         self.listeners = change.current.clone();
         self.priorities = change.has_priorities.then(|| self.priorities.take().unwrap_or_default());
         if !change.keeps_indexes {
@@ -178,6 +187,8 @@ impl BusState {
     /// Drops what is recent of the slaves and hosts that have been idle for a whole window.
     pub fn expire(&mut self, now: Instant) {
         self.hosts.expire(now);
+        self.failures.expire(now);
+        self.polls.expire(now, self.load(now));
         let mut all_are_idle = true;
         for slave in self.slaves.values_mut() {
             if slave.counts.is_idle(now) {

@@ -132,6 +132,7 @@ pub struct ClientCounts {
     pub requests: u64,
     /// Requests that the gateway answered with an exception of its own, or that were given up.
     pub failed: u64,
+    pub broadcasts: u64,
     /// Broadcasts that were the third or a later copy in a row.
     pub repeated_broadcasts: u64,
     pub bus_time: Duration,
@@ -142,6 +143,7 @@ impl AddAssign for ClientCounts {
         *self = Self {
             requests: self.requests + other.requests,
             failed: self.failed + other.failed,
+            broadcasts: self.broadcasts + other.broadcasts,
             repeated_broadcasts: self.repeated_broadcasts + other.repeated_broadcasts,
             bus_time: self.bus_time + other.bus_time,
         };
@@ -208,7 +210,7 @@ impl Histogram {
     }
 }
 
-/// The requests of one listener to one bus, by function and outcome: 256 times 10 entries at most.
+/// The requests of one listener to one bus, by function and outcome: 256 times 11 entries at most.
 #[derive(Clone, Default)]
 pub struct RequestCounts(BTreeMap<RequestKind, u64>);
 

@@ -24,6 +24,12 @@ const COPIES_TO_JUDGE: u32 = 3;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Host(Option<IpAddr>);
 
+impl From<Option<IpAddr>> for Host {
+    fn from(address: Option<IpAddr>) -> Self {
+        Self(address)
+    }
+}
+
 impl Host {
     pub fn of(client: &Client) -> Self {
         Self(client.address.map(|address| address.ip()))
@@ -83,6 +89,7 @@ impl<K: Copy + Ord> HostTable<K> {
         let previous = activity.last_broadcast.take();
         if finished.outcome == Outcome::Broadcast {
             let broadcast = LastBroadcast::new(&finished.request, previous);
+            counts.broadcasts += 1;
             counts.repeated_broadcasts += u64::from(broadcast.copies_in_a_row >= COPIES_TO_JUDGE);
             activity.last_broadcast = Some(broadcast);
         }

@@ -6,12 +6,20 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use super::counts::RequestCounts;
 use super::hosts::{Host, HostTable};
-use crate::config::{ListenOn, Listener};
-use crate::engine::{Client, CloseReason, Finished, Outcome, RefusalReason};
+use super::master_line::MasterLine;
+use super::refusals::{Refusal, Refusals, RefusedRequest};
+use crate::config::{Config, ListenOn, Listener};
+use crate::engine::{Client, CloseReason, Finished, Outcome, Ranges, RefusalReason};
+use crate::gateway::{LineFrame, Unreadable};
 use crate::link::OtherUsers;
-use crate::protocol::{Unit, pdu};
+use crate::protocol::{Framing, Unit, pdu};
+
+/// Of bytes that are no request.
+const BYTES_KEPT: usize = 12;
 
 #[derive(Clone, Default)]
 pub struct ListenerState {
@@ -19,6 +27,9 @@ pub struct ListenerState {
     pub config: Option<Arc<Listener>>,
     /// Only for a serial listener.
     pub port_is_open: bool,
+    /// Why that port is not open, once it has been tried.
+    pub port_failure: Option<String>,
+    pub line: MasterLine,
     /// Of that port, at the last search.
     pub other_users: OtherUsers,
     pub bound_to: Option<SocketAddr>,
@@ -33,6 +44,33 @@ pub struct ListenerState {
     pub hosts: HostTable<()>,
     /// Those of them that had no route.
     pub unrouted: HostTable<Unrouted>,
+    pub refusals: Refusals,
+    /// The first that it reaches.
+    pub device: Option<NetworkDevice>,
+}
+
+/// A Modbus TCP bus, where 0 can be an ordinary unit.
+#[derive(Clone)]
+pub struct NetworkDevice {
+    pub bus: String,
+    /// Those that the listener reaches, and 0.
+    pub units: Ranges,
+    /// The listener reaches no line, so a broadcast cannot have been meant.
+    pub is_alone: bool,
+}
+
+impl NetworkDevice {
+    fn of(listener: &Listener, config: &Config) -> Option<Self> {
+        let targets = &listener.routes.targets;
+        let is_device = |bus: usize| config.buses.get(bus).is_some_and(|bus| bus.settings.framing == Framing::Mbap);
+        let bus = targets.values().map(|target| target.bus).find(|bus| is_device(*bus))?;
+        let units = targets.iter().filter(|(_, target)| target.bus == bus).map(|(unit, _)| unit.0);
+        Some(Self {
+            bus: config.buses.get(bus)?.name.to_string(),
+            units: units.chain([0]).collect(),
+            is_alone: targets.values().all(|target| is_device(target.bus)),
+        })
+    }
 }
 
 /// What a request with no route asked for.
@@ -47,13 +85,15 @@ impl ListenerState {
         Self { name, ..Self::default() }
     }
 
-    /// Drops the evidence from under other routes, and the counts for buses that are gone.
-    pub fn configure(&mut self, listener: &Arc<Listener>, bus_names: &HashSet<&str>) {
+    /// Drops the evidence from under other settings, and the counts for buses that are gone.
+    pub fn configure(&mut self, listener: &Arc<Listener>, config: &Config, bus_names: &HashSet<&str>) {
         let old = self.config.replace(listener.clone());
         // Routes are slow to compare, and this runs on the buses' thread.
-        if !self.unrouted.is_empty() && old.is_some_and(|old| old.routes != listener.routes) {
-            self.unrouted = HostTable::default();
+        let has_evidence = !self.unrouted.is_empty() || !self.refusals.is_empty() || self.line.has_heard();
+        if has_evidence && old.is_some_and(|old| old != *listener) {
+            (self.unrouted, self.refusals, self.line) = Default::default();
         }
+        self.device = NetworkDevice::of(listener, config);
         self.requests.retain(|name, _| name.is_empty() || bus_names.contains(&**name));
     }
 
@@ -90,11 +130,35 @@ impl ListenerState {
             None => self.requests.entry(bus.into()).or_default().count(finished),
         }
         self.hosts.count_request(now, (), finished);
-        if finished.outcome == Outcome::NoPath {
-            let request = &finished.request;
-            let asked = Unrouted { unit: request.unit, is_read: pdu::is_read(&request.pdu) };
-            self.unrouted.count_request(now, asked, finished);
+        let (request, host) = (&finished.request, Host::of(&finished.request.client));
+        let refused =
+            || RefusedRequest { unit: request.unit, pdu: request.pdu.clone(), role: request.client.role.clone() };
+        match finished.outcome {
+            Outcome::NoPath => {
+                let asked = Unrouted { unit: request.unit, is_read: pdu::is_read(&request.pdu) };
+                self.unrouted.count_request(now, asked, finished);
+            }
+            Outcome::Denied => self.refusals.count(now, host, Refusal::Denied(refused())),
+            Outcome::Invalid => self.refusals.count(now, host, Refusal::Invalid(refused())),
+            _ => {}
         }
+    }
+
+    pub fn unreadable(&mut self, now: Instant, host: Host, what: Unreadable<'_>) {
+        let refusal = match what {
+            Unreadable::Other(protocol) => Refusal::OtherProtocol(protocol),
+            Unreadable::Garbage(raw) => Refusal::Garbage(Bytes::copy_from_slice(&raw[..raw.len().min(BYTES_KEPT)])),
+        };
+        if host.ip().is_none() && matches!(refusal, Refusal::Garbage(_)) {
+            self.line.noisy_bursts.add(now, |count| *count += 1);
+        }
+        self.refusals.count(now, host, refusal);
+    }
+
+    /// An intact frame shows that the settings of a serial listener's line are right.
+    pub fn heard(&mut self, now: Instant, frame: LineFrame) {
+        self.refusals.forget(|last| matches!(last, Refusal::Garbage(_) | Refusal::OtherProtocol(_)));
+        self.line.heard(now, frame);
     }
 
     /// The name of a bus that a request was counted for, in a form that can be kept without allocating.

@@ -41,6 +41,11 @@ impl ListenerTable {
         self.0.binary_search_by(|listener| (*listener.name).cmp(name)).ok()
     }
 
+    /// Whether the listener with this index has the same settings in `other`.
+    pub fn has_same(&self, index: usize, other: &Self) -> bool {
+        self.get(index) == other.get(index)
+    }
+
     pub fn named(&self, name: &str) -> Option<&Listener> {
         self.get(self.index_of(name)?)
     }

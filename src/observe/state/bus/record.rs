@@ -3,7 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::BusState;
-use crate::engine::{AttemptEnd, AttemptEnded, Client, Event, Finished, Heard, Merging, Outcome, Purpose, Source};
+use crate::engine::{
+    AttemptEnd, AttemptEnded, Client, Event, Finished, GiveUp, Heard, Merging, Outcome, Purpose, Source,
+};
 use crate::observe::state::{Ratio, SlaveState};
 use crate::protocol::{Address, Framing};
 
@@ -141,9 +143,25 @@ impl BusState {
         if request.address != Address::BROADCAST || self.settings.framing == Framing::Mbap {
             self.slave(now, request.address);
         }
-        if let Some(index) = self.listener_index(&request.client) {
-            self.requests.entry(request.client.listener.clone()).or_default().count(finished);
+        self.polls.finished(now, finished, &self.settings);
+        if !finished.awaits_delivery() {
+            self.count_result(now, finished);
+        }
+    }
+
+    /// Once for each request.
+    pub fn count_result(&mut self, now: Instant, finished: &Finished) {
+        let client = &finished.request.client;
+        if let Some(index) = self.listener_index(client) {
+            self.requests.entry(client.listener.clone()).or_default().count(finished);
             self.hosts.count_request(now, index, finished);
+            self.failures.finished(now, index, finished, self.queue_depth);
+        }
+    }
+
+    pub fn gave_up(&mut self, now: Instant, give_up: &GiveUp) {
+        if let Some(index) = self.listener_index(&give_up.request.client) {
+            self.failures.gave_up(now, index, give_up, self.queue_depth);
         }
     }
 
