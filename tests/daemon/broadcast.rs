@@ -31,6 +31,7 @@ fn with_reply_a_broadcast_is_acknowledged_as_its_function_would_be() {
 fn with_off_a_broadcast_gets_0a() {
     let mut plant = Plant::start("broadcast = 'off'", "");
     plant.client.is_refused(0, &write(5, 1), NO_PATH);
+    plant.gateway.await_log(&["every slave would obey", "Give the client its slave's unit id"]);
     plant.assert_nothing_else_is_sent();
 }
 

@@ -36,7 +36,8 @@ impl RequestError {
             ExceptionCode::ServerDeviceBusy => "The slave or the gateway did not run the request; try again",
             ExceptionCode::MemoryParityError => "The slave found its memory damaged",
             ExceptionCode::GatewayPathUnavailable => {
-                "The gateway has no route to this unit, or its bus is down, and sent nothing; see `modgate status`"
+                "The gateway sent nothing: it has no route to this unit, or its bus is down or only listens; see \
+                 `modgate status`"
             }
             ExceptionCode::GatewayTargetDevice => {
                 "The gateway had no valid reply; check the unit, or see `modgate status`"

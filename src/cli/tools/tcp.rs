@@ -52,7 +52,8 @@ impl TcpRequester {
             Ok(Ok(Err(code))) => pdu::exception(request, code),
             Ok(Err(Error::Transport(error))) if !is_malformed(&error) => {
                 return Err(io::Error::other(format!(
-                    "{}:{} closed the connection. Check that it allows this machine, and does not expect TLS",
+                    "{}:{} closed the connection. Check that it allows this machine, has a connection to spare, and \
+                     does not expect TLS",
                     self.host, self.port
                 )));
             }

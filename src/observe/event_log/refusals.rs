@@ -79,7 +79,11 @@ impl fmt::Display for NoRoute<'_> {
             255 => "Unit 255 means \"the device itself\" to many clients, and a gateway has many devices.",
             0 if self.is_read => "Unit 0 is the broadcast address, which no slave answers.",
             0 if self.listener.routes.broadcast == Broadcast::Off => {
-                return write!(f, "Unit 0 is a broadcast: set broadcast = \"silent\" in [listener.{name}] to send it.");
+                return write!(
+                    f,
+                    "Unit 0 is a broadcast, which every slave would obey. Give the client its slave's unit id. Only if \
+                     it means them all, set broadcast = \"silent\" in [listener.{name}]."
+                );
             }
             0 => {
                 return write!(
