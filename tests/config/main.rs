@@ -5,6 +5,7 @@ mod access;
 mod bounds;
 mod commands;
 mod files;
+mod guides;
 mod import;
 mod layers;
 mod links;
@@ -14,6 +15,8 @@ mod mistakes;
 mod quirks;
 mod read_ahead;
 mod routing;
+#[path = "../support/mod.rs"]
+mod support;
 mod typed;
 mod values;
 
