@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::findings::{self, Finding, FindingLog};
-use super::history::{BusHistory, Changes};
+use super::history::{BusHistory, Changes, Day};
 use super::state::{BlockTable, BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
@@ -23,6 +23,12 @@ struct Recorder {
     history: BusHistory,
     changes: Changes,
     tap: Tap,
+}
+
+/// What goes with a device to another name. Its counts stay with the name.
+pub(super) struct DevicePast {
+    history: BusHistory,
+    last_answers: Vec<(Address, Instant)>,
 }
 
 impl BusObserver {
@@ -131,12 +137,19 @@ impl BusObserver {
         lock(&self.0).state.set_blocks(blocks);
     }
 
-    pub(super) fn history(&self) -> BusHistory {
-        lock(&self.0).history.clone()
+    pub(super) fn day(&self) -> Day {
+        lock(&self.0).history.day.clone()
     }
 
-    pub(super) fn set_history(&self, history: BusHistory) {
-        lock(&self.0).history = history;
+    pub(super) fn past(&self) -> DevicePast {
+        let Recorder { state, history, .. } = &*lock(&self.0);
+        DevicePast { history: history.clone(), last_answers: state.last_answers() }
+    }
+
+    pub(super) fn set_past(&self, past: DevicePast) {
+        let Recorder { state, history, .. } = &mut *lock(&self.0);
+        *history = past.history;
+        state.set_last_answers(&past.last_answers);
     }
 
     /// The bus waits meanwhile, so `copy` should do no more than copy what it needs.

@@ -135,7 +135,7 @@ impl Observer {
             let found = findings::of_bus(&bus, now);
             observer.log_findings(now, &found);
             status.findings.extend(found);
-            status.buses.push(BusStatus::new(&bus, &observer.history().day, now));
+            status.buses.push(BusStatus::new(&bus, &observer.day(), now));
             clients.add_bus(&bus, now);
         }
         for observer in state.listeners.values() {

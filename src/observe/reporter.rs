@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use tracing::{Level, Span, info};
 
-use super::history::{BusHistory, LinkHistory};
+use super::bus::DevicePast;
+use super::history::LinkHistory;
 use super::log::{self, bus_span, listener_span};
 use super::state::{BlockTable, Refusal};
 use super::{BusObserver, ListenerObserver, Observer};
@@ -30,9 +31,9 @@ struct NamedBus {
     observer: BusObserver,
     /// The name may be another bus's by now, so only its requests still count.
     is_retired: bool,
-    /// Its blocks and its history at the last reload, to go with it to another name.
+    /// Its blocks and its past at the last reload, to go with it to another name.
     blocks: BlockTable,
-    history: Option<Box<BusHistory>>,
+    past: Option<Box<DevicePast>>,
 }
 
 impl Reporter {
@@ -54,7 +55,7 @@ impl Reporter {
             Report::Configured(config) => {
                 for bus in self.buses.values_mut().filter(|bus| !bus.is_retired) {
                     bus.blocks = bus.observer.read(|state| state.blocks.clone());
-                    bus.history = Some(Box::new(bus.observer.history()));
+                    bus.past = Some(Box::new(bus.observer.past()));
                 }
                 self.observer.configure(config);
             }
@@ -82,13 +83,13 @@ impl Reporter {
     fn record_bus(&mut self, now: Instant, id: BusId, report: BusReport<'_>) {
         if let BusReport::Named(name) = report {
             let observer = self.observer.bus(name);
-            let (blocks, history) = self.buses.remove(&id).map(|old| (old.blocks, old.history)).unwrap_or_default();
+            let (blocks, past) = self.buses.remove(&id).map(|old| (old.blocks, old.past)).unwrap_or_default();
             observer.set_blocks(blocks);
-            if let Some(history) = history {
-                observer.set_history(*history);
+            if let Some(past) = past {
+                observer.set_past(*past);
             }
             let blocks = BlockTable::default();
-            self.buses.insert(id, NamedBus { name: name.into(), observer, is_retired: false, blocks, history: None });
+            self.buses.insert(id, NamedBus { name: name.into(), observer, is_retired: false, blocks, past: None });
         }
         let Some(NamedBus { name, observer, is_retired, .. }) = self.buses.get_mut(&id) else { return };
         match &report {

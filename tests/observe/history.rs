@@ -133,13 +133,15 @@ fn a_day_has_the_load_and_the_errors_of_each_half_hour_and_forgets_the_day_befor
 
 #[test]
 fn the_history_and_the_day_go_with_a_bus_to_its_new_name() {
-    let plant = Plant::new("", "[bus.line1.slave.2]\nname = 'pump'");
+    let mut plant = Plant::new("", "[bus.line1.slave.2]\nname = 'pump'");
+    plant.ask(1, &read(0));
+    plant.wait(1000 * SECOND);
     let renamed =
         "listener.plant.bind = '127.0.0.1:0'\n[bus.cellar]\ndevice = '/dev/null'\n[bus.cellar.slave.2]\nname = 'pump'";
     let renamed = modgate::config::Config::from_toml(renamed).unwrap();
     let mut reporter = Reporter::new(plant.observer.clone());
     let health = |online| Event::Health { address: Address(2), online };
-    let (busy, offline, online) = (Event::Busy { client: None, duration: SECOND }, health(false), health(true));
+    let (busy, offline, online) = (Event::Busy { client: None, duration: 195 * SECOND }, health(false), health(true));
     let bus = |report| Report::Bus(BusId(0), report);
     let down = || bus(BusReport::Link(LinkReport::Down("unplugged")));
     let reports = [
@@ -163,4 +165,5 @@ fn the_history_and_the_day_go_with_a_bus_to_its_new_name() {
     assert_eq!(events(&plant), wanted);
     let bus = plant.status().buses.remove(0);
     assert_eq!((&*bus.name, bus.day.load_percent), ("cellar", vec![20]));
+    assert_eq!((bus.slaves[0].address, bus.slaves[0].last_answer_age_seconds), (1, Some(1000)));
 }

@@ -132,6 +132,20 @@ impl BusState {
         }
     }
 
+    pub fn last_answers(&self) -> Vec<(Address, Instant)> {
+        self.slaves.iter().filter_map(|(address, slave)| Some((*address, slave.last_answer?))).collect()
+    }
+
+    /// They too belong to the device.
+    pub fn set_last_answers(&mut self, answers: &[(Address, Instant)]) {
+        for slave in self.slaves.values_mut() {
+            slave.last_answer = None;
+        }
+        for (address, at) in answers {
+            self.slaves.entry(*address).or_default().last_answer = Some(*at);
+        }
+    }
+
     /// Drops what was known of a port that is no longer open.
     pub fn forget_port(&mut self) {
         self.other_users = OtherUsers::default();

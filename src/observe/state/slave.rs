@@ -46,7 +46,8 @@ struct LastRequest {
 impl SlaveState {
     /// Whether it has never answered and has not been asked for a long time, like most addresses after a scan.
     pub fn is_stale(&self, now: Instant) -> bool {
-        self.counts.total().answered == 0 && self.last_asked.is_none_or(|asked| now >= asked + REMEMBERED)
+        let has_answered = self.last_answer.is_some() || self.counts.total().answered > 0;
+        !has_answered && self.last_asked.is_none_or(|asked| now >= asked + REMEMBERED)
     }
 
     pub(super) fn asked(&mut self, now: Instant) {
