@@ -66,7 +66,7 @@ export function plots(day) {
   if (load.length === 0) return [];
   const [peak, worst, all] = [Math.max(...load), Math.max(...errors), errors.reduce((sum, one) => sum + one, 0)];
   const each = `${day.step_seconds / 60} min`;
-  const ofErrors = all === 0 ? "Errors: none" : `Errors per ${each}: up to ${worst}, ${all} in all`;
+  const ofErrors = all === 0 ? "Errors: none" : `Errors per ${each}: up to ${worst} (${all} in all)`;
   const figures = [
     { className: "load", caption: `Load per ${each}: up to ${peak}%`, values: load, full: 100, unit: "%" },
     { className: "errors", caption: ofErrors, values: errors, full: worst, unit: " errors" },
