@@ -7,6 +7,7 @@
 //! `FINDINGS_PLANTS` is the number of plants for each fault, `SIMULATION_SEED` the first seed, and `FINDINGS_FAULT`
 //! keeps only the faults whose name has that text. `SIMULATION_TRACE=1` prints each plant's findings.
 
+mod client_faults;
 mod device;
 mod link_faults;
 mod plant;
@@ -24,7 +25,7 @@ use self::world::World;
 use crate::variable;
 
 /// A further table goes in a file of its own.
-const FAULTS: &[&[Fault]] = &[slave_faults::FAULTS, link_faults::FAULTS];
+const FAULTS: &[&[Fault]] = &[slave_faults::FAULTS, link_faults::FAULTS, client_faults::FAULTS];
 
 /// Long enough for a rate to be judged, and shorter than the findings' window, so that a wrong one is still there.
 const RUN: Duration = Duration::from_secs(90);
