@@ -72,6 +72,7 @@ fn no_certificate_an_expired_one_another_authoritys_and_plain_modbus_are_refused
     for cause in ["no certificate", "expired", "another authority", "not TLS"] {
         plant.gateway.await_log(&["secure", "127.0.0.1", cause]);
     }
+    plant.gateway.await_log(&["finding: listener secure: 127.0.0.1 fails its TLS handshakes"]);
 }
 
 #[test]

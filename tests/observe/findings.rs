@@ -299,3 +299,15 @@ fn a_client_that_repeats_its_broadcasts_is_named_unless_it_gets_a_reply() {
     retry(&mut plant);
     assert_none(&plant);
 }
+
+#[test]
+fn a_hosts_broadcasts_are_one_warning_where_broadcast_is_not_set() {
+    let mut plant = Plant::new("", "");
+    for value in 0..5 {
+        plant.ask(0, &pdu::write(1, value));
+        let warnings = plant.log("has written to every slave");
+        assert_eq!(warnings.len(), 1);
+        assert_mentions(&warnings[0], &["WARN", "10.0.0.1", "broadcast = \"off\""]);
+        plant.wait(3 * SECOND);
+    }
+}

@@ -106,6 +106,10 @@ fn plain(bus: &Evidence, case: &Case) -> Finding {
             };
             (format!("0B, because no reply had come by the answer_within of {}", Millis(within)), advice)
         }
+        (Failure::Exception(Outcome::Offline), ..) => (
+            format!("0B, because the slave has stopped answering on bus {name} and counts as offline"),
+            format!("Check its power and its connection, and the unit id that the client uses. {watch}"),
+        ),
         _ => (
             format!("0B, because no valid reply came on bus {name}"),
             format!("Check the unit ids and the registers that the client asks for. {watch}"),
