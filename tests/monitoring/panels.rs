@@ -44,6 +44,9 @@ fn every_query_has_data_from_the_demo_and_each_fault_shows_at_its_slave() {
             await_slave(&prometheus, &format!("({expression}) > 0"), slave);
         }
     }
+    let silence = dashboard.expression(SLAVES, "Since last answer");
+    await_slave(&prometheus, &format!("({silence}) >= 0 < 60"), "boiler");
+    await_slave(&prometheus, &format!("({silence}) == -1"), "chiller");
     let of_slave = |name| format!("and on (slave) modgate_slave_info{{name={name:?}}}");
     let findings = Dashboard::open().choose("bus", "line1").expression("Findings", "");
     assert_eq!(
