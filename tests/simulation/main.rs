@@ -1,7 +1,7 @@
 //! A seeded simulation of the real engine among random clients, slaves and faults, in virtual time.
 //!
-//! The oracle shares no code with the engine: it sees what the clients and the line see. docs/guarantees.md lists
-//! what it checks, and the limits within which the faults stay.
+//! The oracle shares no code with the engine: it sees what the clients and the line see. docs/testing.md lists
+//! what it checks, and docs/guarantees.md the limits within which the faults stay.
 //!
 //! Each seed is one plant. `SIMULATION_SEED` is the first, and further ones follow until `SIMULATION_TRANSACTIONS`
 //! requests have gone out on the wire. `SIMULATION_TRACE=1` prints all that happens.
