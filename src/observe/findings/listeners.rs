@@ -18,27 +18,24 @@ const UNROUTED_TO_JUDGE: u64 = 3;
 
 pub fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
     let Some(listener) = &state.config else { return Vec::new() };
-    let recent = || state.refusals.recent(now);
-    // Whatever else such a host seems to ask is only a symptom.
-    let misread: Vec<Host> =
-        recent().filter(|entry| matches!(entry.last, Refusal::OtherProtocol(_))).map(|entry| entry.host).collect();
     let is_symptom = |entry: &Refused| {
         matches!(entry.last, Refusal::Garbage(_) | Refusal::Denied(_) | Refusal::Invalid(_))
-            && misread.iter().any(|host| *host == entry.host)
-            && recent().any(|other| {
-                other.host == entry.host
-                    && matches!(other.last, Refusal::OtherProtocol(_))
-                    && 4 * other.count >= entry.count
-            })
+            && is_misread(state, now, entry.host, entry.count)
     };
-    let lasting = recent().filter(|entry| entry.count >= FAILURES_TO_JUDGE && !is_symptom(entry));
+    let lasting = state.refusals.recent(now).filter(|entry| entry.count >= FAILURES_TO_JUDGE && !is_symptom(entry));
     let mut findings: Vec<_> = lasting.filter_map(|entry| refused(listener, entry)).take(HOSTS_SHOWN).collect();
     findings.extend(full(state, listener, now));
-    findings.extend(unrouted(state, listener, now, &misread).take(HOSTS_SHOWN));
+    findings.extend(unrouted(state, listener, now).take(HOSTS_SHOWN));
     if findings.is_empty() || !state.is_up() {
         findings.extend(serial::of_listener(state, listener, now));
     }
     findings
+}
+
+/// Whether so many failures of this host can be the pieces of what it sent in another protocol.
+fn is_misread(state: &ListenerState, now: Instant, host: Host, failures: u64) -> bool {
+    let mut own = state.refusals.recent(now).filter(|entry| entry.host == host);
+    own.any(|entry| matches!(entry.last, Refusal::OtherProtocol(_)) && 2 * entry.count >= failures)
 }
 
 fn refused(listener: &Listener, &Refused { host, ref last, count, .. }: &Refused) -> Option<Finding> {
@@ -141,16 +138,11 @@ fn full(state: &ListenerState, listener: &Listener, now: Instant) -> Option<Find
     })
 }
 
-fn unrouted(
-    state: &ListenerState,
-    listener: &Listener,
-    now: Instant,
-    misread: &[Host],
-) -> impl Iterator<Item = Finding> {
-    state.unrouted.active(now).filter(|entry| !misread.contains(&entry.host)).filter_map(move |entry| {
+fn unrouted(state: &ListenerState, listener: &Listener, now: Instant) -> impl Iterator<Item = Finding> {
+    state.unrouted.active(now).filter_map(move |entry| {
         let Unrouted { unit, is_read } = entry.key;
         let requests = entry.counts.recent(now).requests;
-        (requests >= UNROUTED_TO_JUDGE).then(|| {
+        (requests >= UNROUTED_TO_JUDGE && !is_misread(state, now, entry.host, requests)).then(|| {
             let does = format!("keeps asking for unit {unit}, which has no route");
             let evidence = format!("{requests} requests got exception 0A.");
             let advice = NoRoute { listener, device: state.device.as_ref(), unit, is_read }.to_string();

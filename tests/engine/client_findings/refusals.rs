@@ -180,3 +180,11 @@ fn unit_0_of_a_network_device_is_no_broadcast() {
     rig.expect(1, &read(0));
     assert_none(&rig);
 }
+
+#[test]
+fn one_visit_by_a_browser_hides_no_other_fault_of_its_host() {
+    let mut rig = Rig::new("units = '1-8'");
+    try_bytes(&mut rig, 1, b"GET / HTTP/1.1\r\n\r\n");
+    (0..4).for_each(|_| rig.expect_exception(50, &read(0), 0x0A));
+    only(&rig, "no_route", &["unit 50"]);
+}
