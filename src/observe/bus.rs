@@ -8,7 +8,9 @@ use super::history::{BusHistory, Changes, Day};
 use super::state::{BlockTable, BusState, ListenerChange, ListenerTable, RefusedLine};
 use super::traffic::{Tap, Traffic};
 use super::{audit, event_log, lock};
+use crate::config::Endpoint;
 use crate::engine::{BusSettings, Event, Finished, GiveUp, Outcome};
+use crate::gateway::LinkReport;
 use crate::link::OtherUsers;
 use crate::protocol::{Address, LineSettings};
 
@@ -65,8 +67,22 @@ impl BusObserver {
         }
     }
 
+    /// Keeps count of how the link fails.
+    pub(super) fn link_report(&self, now: Instant, report: &LinkReport<'_>) {
+        let Recorder { state, finding_log, .. } = &mut *lock(&self.0);
+        state.link_record.record(now, report);
+        // No event may follow while it is down.
+        if matches!(report, LinkReport::Retrying(..)) && finding_log.start_review(now, true) {
+            finding_log.update(now, &findings::of_bus(state, now));
+        }
+    }
+
     pub(super) fn misread(&self, now: Instant, address: Address) {
         lock(&self.0).state.failures.note_misread(now, address);
+    }
+
+    pub(super) fn set_endpoint(&self, endpoint: &Endpoint) {
+        lock(&self.0).state.link_record.set_endpoint(endpoint);
     }
 
     pub fn link_up(&self, description: &str) {

@@ -29,7 +29,7 @@ pub fn event(state: &BusState, event: &Event) {
         Event::Sent(sent) => debug!(parent: &bus_span(bus), "sent {} {}", Hex(&sent.raw), reason(sent)),
         Event::AttemptEnded(attempt) => logger.attempt_ended(attempt),
         Event::Heard { what, raw, .. } if state.refuses_block(*what) => {
-            debug!(parent: &bus_span(bus), "received {} (which does not fit the block)", Hex(raw));
+            debug!(parent: &bus_span(bus), "received {} (which is of no use as the reply to a block)", Hex(raw));
         }
         Event::Heard { what, raw, .. } => logger.heard(*what, raw),
         Event::Health { address, online } => logger.health(*address, *online),

@@ -65,6 +65,7 @@ impl Observer {
         state.listeners.retain(|name, _| listeners.current.index_of(name).is_some());
         for (index, bus) in config.buses.iter().enumerate() {
             state.bus(&bus.name).configure(index, &bus.settings, &listeners);
+            state.bus(&bus.name).set_endpoint(&bus.endpoint);
         }
         for listener in listeners.current.iter() {
             state.listener(&listener.name).configure(listener, config, &bus_names);

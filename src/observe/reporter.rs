@@ -93,7 +93,10 @@ impl Reporter {
         }
         let Some(NamedBus { name, observer, is_retired, .. }) = self.buses.get_mut(&id) else { return };
         match &report {
-            BusReport::Link(report) if !*is_retired => self.links.record(now, LinkId::Bus(id), name, report),
+            BusReport::Link(report) if !*is_retired => {
+                self.links.record(now, LinkId::Bus(id), name, report);
+                observer.link_report(now, report);
+            }
             BusReport::Ended => self.links.forget(LinkId::Bus(id)),
             _ => {}
         }

@@ -60,7 +60,7 @@ fn a_healthy_bus_has_none() {
         (0, _) => Vec::new(),
         (_, 0) => heard.answer_damaged(),
         (_, 1) => Vec::new(),
-        (_, 2..100) => heard.answer_with(&pdu::exception(&heard.pdu, 2)),
+        (_, 2..22) => heard.answer_with(&pdu::exception(&heard.pdu, 2)),
         (_, 100..200) => [vec![(MS, vec![0])], heard.answer()].concat(),
         (_, chance) => heard.answer_after(MS * u32::from(chance / 20)),
     });

@@ -14,6 +14,7 @@ mod metrics;
 mod page;
 mod plant;
 mod port;
+mod responses;
 mod scheduling;
 mod status;
 #[path = "../support/mod.rs"]

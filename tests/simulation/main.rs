@@ -28,7 +28,6 @@ mod support {
 mod ahead;
 mod clients;
 mod faults;
-#[allow(dead_code, reason = "the tables of faults are still short")]
 mod findings;
 mod gateway;
 mod line;

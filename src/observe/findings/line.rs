@@ -1,10 +1,12 @@
 //! Findings about a line as a whole.
 
+use std::time::Duration;
+
 use super::Finding;
 use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence};
 use crate::engine::Echo;
 use crate::observe::state::Ratio;
-use crate::observe::text::Count;
+use crate::observe::text::{Count, Millis};
 use crate::protocol::Framing;
 
 /// Nobody answers, or only garbage comes back.
@@ -24,11 +26,15 @@ fn only_garbage(bus: &Evidence) -> Finding {
         slaves_asked(bus)
     );
     let advice = match serial_settings(bus) {
-        Some(settings) => format!(
+        Some(settings) if !bus.is_network() => format!(
             "The baud rate or the parity is probably wrong: the bus is set to {settings}. Compare that with the \
              devices, or let `modgate scan` find it. Swapped A and B wires can look the same."
         ),
-        None => "The far end may not speak Modbus TCP: for a serial device server, set framing = \"rtu\".".into(),
+        Some(_) => format!(
+            "The baud rate or the parity that is set in the device server is probably not the slaves'.{}",
+            other_framing(bus)
+        ),
+        None => format!("What the far end sends is not Modbus TCP: check the port in connect.{}", other_framing(bus)),
     };
     bus.finding("only_garbage", "only garbage comes back", evidence, advice)
 }
@@ -36,23 +42,55 @@ fn only_garbage(bus: &Evidence) -> Finding {
 fn nobody_answers(bus: &Evidence) -> Finding {
     let attempts = bus.state.unanswered.of;
     let evidence = format!("None of the last {attempts} attempts, to {}, had a reply.", slaves_asked(bus));
-    let advice = match serial_settings(bus) {
-        Some(settings) => format!(
+    let check = match serial_settings(bus) {
+        Some(_) if bus.state.settings.listen_only => {
+            "The master's requests are heard, so the line settings are right. If the master gets its replies, wire \
+             the port to the pair on which the slaves send too. If not, check their power and their addresses."
+                .into()
+        }
+        Some(settings) if !bus.is_network() => format!(
             "Check the slaves' power and the wiring, and try swapping A and B. Then compare the addresses and the \
              line settings ({settings}) with the devices, or let `modgate scan` find them."
         ),
-        None => {
-            let advice = if bus.line.foreign_replies > 0 {
-                "Replies come under another transaction id or unit id. The device may need the quirk \
-                 \"any-transaction-id\" or \"any-address\"; `modgate monitor` shows its replies."
-            } else {
-                "Check the unit ids that the device answers to. For a serial device server, set framing = \"rtu\". \
-                 Some inverters need connect_delay."
-            };
-            advice.into()
+        Some(_) => {
+            "Check the slaves' power and addresses, and the device server's own line settings and wiring.".into()
         }
+        None if bus.state.link_record.has_worked => {
+            "It has answered before: check that the device is running, and any slave behind it.".into()
+        }
+        None => "Check the unit id that the device answers to, which is often 1, 255 or 0.".into(),
     };
+    let advice = format!("{check}{}{}", other_framing(bus), try_connect_delay(bus));
     bus.finding("nobody_answers", "nobody answers", evidence, advice)
+}
+
+/// A further sentence of advice, for a network bus that has never had a reply.
+pub fn other_framing(bus: &Evidence) -> String {
+    let (far_end, framing) = match bus.state.settings.framing {
+        _ if !bus.is_network() || bus.state.link_record.has_worked || bus.state.settings.listen_only => {
+            return String::new();
+        }
+        Framing::Mbap => ("is a serial device server that passes bytes as they are", Framing::Rtu),
+        Framing::Rtu | Framing::Ascii => ("speaks Modbus TCP", Framing::Mbap),
+    };
+    format!(" If the far end {far_end}, {}.", set_framing(bus, framing))
+}
+
+pub fn set_framing(bus: &Evidence, framing: Framing) -> String {
+    format!("set framing = \"{}\" in {}", framing.keyword(), bus.section())
+}
+
+/// A further sentence of advice, for a TCP connection on which no request has been answered.
+pub fn try_connect_delay(bus: &Evidence) -> String {
+    let record = &bus.state.link_record;
+    if !record.is_tcp() || !record.is_unanswered() || bus.state.settings.listen_only {
+        return String::new();
+    }
+    let delay = Millis((2 * bus.state.settings.connect_delay).clamp(Duration::from_secs(2), Duration::from_secs(60)));
+    format!(
+        " If it needs time after connecting, as some inverters do, set connect_delay = \"{delay}\" in {}.",
+        bus.section()
+    )
 }
 
 /// `slave 7`, or `3 slaves`.
@@ -73,9 +111,14 @@ pub fn never_silent(bus: &Evidence) -> Option<Finding> {
     let line = bus.state.line.latest(bus.now).counts;
     // Requests also get 0A while the link is down, so there must be enough noise to explain them.
     let noise_explains_them = line.noise_bytes >= 32 * line.no_path.min(8);
-    (line.no_path >= 2 && noise_explains_them && bus.state.link.is_ok()).then(|| {
+    let has_been_down = bus.state.link_record.was_down_within(bus.state.line.latest(bus.now).span, bus.now);
+    (line.no_path >= 2 && noise_explains_them && bus.state.link.is_ok() && !has_been_down).then(|| {
         let evidence = format!("{} bytes of noise kept {} requests from being sent.", line.noise_bytes, line.no_path);
-        let advice = "Look for a device that keeps sending, missing bias resistors, or a port that is no Modbus line.";
+        let advice = if bus.is_network() {
+            "Look for a device that keeps sending on the line behind it, and check the port in connect."
+        } else {
+            "Look for a device that keeps sending, missing bias resistors, or a port that is no Modbus line."
+        };
         bus.finding("never_silent", "the line never falls silent", evidence, advice.into())
     })
 }

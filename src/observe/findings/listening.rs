@@ -1,16 +1,15 @@
 //! The findings of a `listen_only` bus. Another master is no fault there, and nor is one that fills the line.
 
 use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence};
-use super::{Finding, line, port, slaves};
+use super::{Finding, diagnosis, port};
 
 /// Joining a line in the middle of the longest frame makes less.
 const NOISE_TO_JUDGE: u64 = 600;
 
 pub fn of_bus(bus: &Evidence) -> Vec<Finding> {
-    let mut findings = Vec::from_iter(no_requests(bus).or_else(|| line::no_answers(bus)));
+    let mut findings = Vec::from_iter(no_requests(bus).or_else(|| diagnosis::blockage(bus)));
     if findings.is_empty() {
-        findings.extend(slaves::crc_errors(bus));
-        findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(bus, slave)));
+        findings.extend(diagnosis::faults(bus));
         findings.extend(not_overheard(bus));
     }
     port::account_for_other_users(bus, &mut findings);

@@ -4,12 +4,17 @@
 //! the thresholds.
 
 mod clients;
+mod damage;
+mod diagnosis;
 mod evidence;
+mod exceptions;
 mod line;
+mod link;
 mod listeners;
 mod listening;
 mod log;
 mod port;
+mod quirks;
 mod scheduling;
 mod slaves;
 
@@ -22,6 +27,7 @@ use self::evidence::Evidence;
 pub(super) use self::log::FindingLog;
 use super::state::{BusState, ListenerState};
 use crate::engine::{AttemptEnd, Event, Heard, Outcome};
+use crate::protocol::pdu;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
@@ -58,14 +64,16 @@ pub(super) fn of_bus(state: &BusState, now: Instant) -> Vec<Finding> {
 }
 
 fn of_line(bus: &Evidence) -> Vec<Finding> {
-    let mut findings = Vec::from_iter(line::never_silent(bus).or_else(|| line::no_answers(bus)));
+    let mut findings = Vec::from_iter(diagnosis::blockage(bus));
     let nothing_gets_through = !findings.is_empty();
     findings.extend(line::echo(bus));
     findings.extend(line::other_master(bus));
     // While nothing gets through, these would only be symptoms of that.
     if !nothing_gets_through {
-        findings.extend(slaves::crc_errors(bus));
-        findings.extend(bus.slaves.iter().filter_map(|slave| slaves::unanswered(bus, slave)));
+        findings.extend(diagnosis::faults(bus));
+    }
+    // Nor is it a fault of its own if timeouts alone fill the line.
+    if !nothing_gets_through && (findings.is_empty() || bus.slaves.iter().any(|slave| slave.counts.answered > 0)) {
         findings.extend(scheduling::starved(bus).or_else(|| clients::saturated(bus)));
     }
     findings.extend(port::settings_refused(bus));
@@ -81,7 +89,10 @@ pub(super) fn of_listener(state: &ListenerState, now: Instant) -> Vec<Finding> {
 /// every request, so they wait for the regular review.
 pub(super) fn is_fault(event: &Event) -> bool {
     match event {
-        Event::AttemptEnded(attempt) => matches!(attempt.end, AttemptEnd::Timeout | AttemptEnd::Damaged),
+        Event::AttemptEnded(attempt) => match &attempt.end {
+            AttemptEnd::Answered { reply, .. } => pdu::exception_code(reply).is_some(),
+            AttemptEnd::Timeout | AttemptEnd::Damaged | AttemptEnd::Void => true,
+        },
         Event::Heard { what, .. } => !matches!(what, Heard::Reply { .. } | Heard::Echo | Heard::Noise),
         Event::Finished(finished) => !matches!(finished.outcome, Outcome::Ok | Outcome::Exception),
         _ => false,

@@ -7,12 +7,14 @@ use crate::link::OtherUsers;
 use crate::observe::state::ListenerState;
 
 /// What a program that reads and writes on the same port can cause.
-const SYMPTOMS_OF_SHARING: [&str; 7] = [
+const SYMPTOMS_OF_SHARING: [&str; 9] = [
     "nobody_answers",
     "only_garbage",
     "never_silent",
     "other_master",
     "slave_silent",
+    "slave_unreliable",
+    "request_ignored",
     "slave_crc_errors",
     "bus_crc_errors",
 ];

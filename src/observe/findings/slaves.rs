@@ -1,58 +1,52 @@
-//! Findings about the replies of single slaves.
+//! Findings about single slaves whose attempts go unanswered.
 
 use std::time::Duration;
 
-use super::Finding;
-use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence, SlaveEvidence};
+use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence, SlaveEvidence, stands_out};
+use super::{Finding, exceptions};
 use crate::observe::state::{Ratio, SILENCES};
-use crate::observe::text::{Millis, SlaveName};
+use crate::observe::text::Millis;
+use crate::protocol::Framing;
+use crate::protocol::pdu::ExceptionCode;
 
-/// A sound line damages a reply now and then. A finding takes at least this many, and this share of all replies.
-const DAMAGED_TO_JUDGE: u64 = 5;
-const DAMAGED_SHARE: f64 = 0.01;
+/// A slave that falls silent and comes back so often, and misses this share of its attempts, keeps failing.
+const LAPSES_TO_JUDGE: u64 = 5;
+const MISSED_SHARE: f64 = 0.02;
+/// One that is slow to listen again misses nearly every request that comes too soon.
+const DEAF_SHARE: f64 = 0.8;
 
-/// Why a slave's attempts time out.
-pub fn unanswered(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
-    // A very late reply may fail to fit the open request, and one of the wrong size may fit an earlier request.
-    if slave.counts.all_late() > slave.counts.mismatches {
-        late(bus, slave)
-    } else if slave.counts.wrong_lengths > 0 {
-        wrong_length(bus, slave)
-    } else if slave.counts.mismatches > 0 {
-        needs_lenient(bus, slave)
-    } else {
-        needs_pause(bus, slave).or_else(|| silent(bus, slave))
+/// Why a slave's attempts time out, where the traffic shows it.
+pub fn cause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
+    // What it did before it fell silent explains nothing now.
+    if slave.missed_in_a_row >= 3 * ATTEMPTS_TO_JUDGE {
+        return exceptions::ignored(bus, slave);
     }
+    // A very late reply may fail to fit the open request, and one of the wrong size may fit an earlier request.
+    let misfit = if slave.counts.slow_replies() > slave.counts.mismatches {
+        late(bus, slave)
+    } else {
+        needs_lenient(bus, slave)
+    };
+    misfit.or_else(|| needs_pause(bus, slave)).or_else(|| exceptions::ignored(bus, slave))
 }
 
 fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let counts = &slave.counts;
     let timeout = bus.state.settings.slave(slave.address).timeout;
-    (counts.all_late() >= 2).then(|| {
+    // Just after a reload, replies still come that were late under the old timeout.
+    let has_timed_out = counts.timeouts().hits >= 2 || bus.state.settings.listen_only;
+    (counts.slow_replies() >= 2 && has_timed_out).then(|| {
         let evidence = format!(
             "{} replies came after the timeout of {}, the latest after {}.",
-            counts.all_late(),
+            counts.slow_replies(),
             Millis(timeout),
             Millis(counts.slowest_late_reply)
         );
         let with_margin = counts.slowest_late_reply.max(timeout).mul_f64(1.5).as_millis() as u64;
         let enough = Millis(Duration::from_millis(with_margin.next_multiple_of(50)));
         let also = if bus.state.settings.listen_only { ", and see that the line's master waits as long" } else { "" };
-        let advice = format!("Set timeout = \"{enough}\" in {}{also}.", section(bus, slave));
-        finding(bus, slave, "late_replies", "answers too late", evidence, advice)
-    })
-}
-
-fn wrong_length(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
-    let count = slave.counts.wrong_lengths;
-    (count >= 2).then(|| {
-        let evidence = format!("In {count} replies, the length in the header disagreed with the reply's own.");
-        let advice = format!(
-            "Add \"wrong-length\" to quirks in {}. If that does not help, the device cuts its replies short: ask \
-             it for fewer registers at a time.",
-            section(bus, slave)
-        );
-        finding(bus, slave, "wrong_length", "states a wrong length in its replies", evidence, advice)
+        let advice = format!("Set timeout = \"{enough}\" in {}{also}.", bus.section_of(slave));
+        bus.finding_of(slave, "late_replies", "answers too late", evidence, advice)
     })
 }
 
@@ -65,104 +59,120 @@ fn needs_lenient(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
         );
         let advice = format!(
             "If its manual describes this (32-bit registers, say), set lenient = true in {}.",
-            section(bus, slave)
+            bus.section_of(slave)
         );
-        finding(bus, slave, "needs_lenient", "sends replies that do not fit the request", evidence, advice)
+        bus.finding_of(slave, "needs_lenient", "sends replies that do not fit the request", evidence, advice)
+    })
+}
+
+/// Each bound within which it misses nearly all requests, with the timeouts within it and beyond.
+fn deaf_spells(slave: &SlaveEvidence) -> impl Iterator<Item = (Duration, Ratio, Ratio)> {
+    SILENCES.iter().enumerate().filter_map(|(class, bound)| {
+        let (close, apart) = slave.counts.timeouts_by_silence.split_at(class + 1);
+        let (close, apart): (Ratio, Ratio) = (close.iter().copied().sum(), apart.iter().copied().sum());
+        (close.share() >= DEAF_SHARE && apart.share() <= close.share() / 10.0).then_some((*bound, close, apart))
     })
 }
 
 fn needs_pause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
-    SILENCES.iter().enumerate().find_map(|(class, bound)| {
-        let (close, apart) = slave.counts.timeouts_by_silence.split_at(class + 1);
-        let close: Ratio = close.iter().copied().sum();
-        let apart: Ratio = apart.iter().copied().sum();
-        (stands_out(close, apart) && apart.share() <= close.share() / 10.0).then(|| {
-            let evidence = format!(
-                "It missed {} of {} requests that came within {} of other traffic, and {} of the {} others.",
-                close.hits,
-                close.of,
-                Millis(*bound),
-                apart.hits,
-                apart.of
-            );
-            let pause = Millis(*bound * 2);
-            let advice = if bus.state.settings.listen_only {
-                format!("Have the line's master wait {pause} before each request, and longer if this comes back.")
-            } else {
-                format!("Set pause = \"{pause}\" in {}, and raise it if this comes back.", section(bus, slave))
-            };
-            finding(bus, slave, "needs_pause", "misses requests that closely follow other traffic", evidence, advice)
-        })
-    })
+    let (bound, close, apart) = deaf_spells(slave).find(|(_, close, apart)| stands_out(*close, *apart))?;
+    let evidence = format!(
+        "It missed {} of {} requests that came within {} of other traffic, and {} of the {} others.",
+        close.hits,
+        close.of,
+        Millis(bound),
+        apart.hits,
+        apart.of
+    );
+    let pause = Millis(bound * 2);
+    let advice = if bus.state.settings.listen_only {
+        format!("Have the line's master wait {pause} before each request, and longer if this comes back.")
+    } else {
+        format!("Set pause = \"{pause}\" in {}, and raise it if this comes back.", bus.section_of(slave))
+    };
+    Some(bus.finding_of(slave, "needs_pause", "misses requests that closely follow other traffic", evidence, advice))
 }
 
-fn silent(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
+/// For a slave that keeps failing with no known cause.
+pub fn symptom(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
+    let (counts, missed) = (&slave.counts, slave.missed_in_a_row);
+    // A few more attempts will tell whether it needs a pause.
+    let may_need_pause = deaf_spells(slave).any(|(_, _, apart)| apart.of > 0);
+    let enough_lapses = if may_need_pause { 3 * LAPSES_TO_JUDGE } else { LAPSES_TO_JUDGE };
+    let lapses = counts.lapses >= enough_lapses
+        && (counts.missed() + counts.unusable) as f64 >= MISSED_SHARE * counts.timeouts().of as f64;
+    let enough_missed = if lapses { 3 * ATTEMPTS_TO_JUDGE } else { ATTEMPTS_TO_JUDGE };
+    if missed >= enough_missed && slave.state.streak.damaged == 0 {
+        Some(silent(bus, slave))
+    } else {
+        (lapses || slave.state.streak.failed >= ATTEMPTS_TO_JUDGE).then(|| unreliable(bus, slave))
+    }
+}
+
+fn silent(bus: &Evidence, slave: &SlaveEvidence) -> Finding {
     let missed = slave.missed_in_a_row;
-    (missed >= ATTEMPTS_TO_JUDGE && slave.counts.damaged == 0).then(|| {
-        let evidence = format!("Its last {missed} attempts had no reply, while other slaves answer.");
-        let advice = "Check its power, its wiring, its address and its line settings. Some devices also ignore a \
-                      request for registers that they do not have.";
-        finding(bus, slave, "slave_silent", "does not answer", evidence, advice.into())
-    })
-}
-
-/// Blames damaged replies on single slaves if any stand out, and else on the line.
-pub fn crc_errors(bus: &Evidence) -> Vec<Finding> {
-    let all: Ratio = bus.slaves.iter().map(|slave| slave.counts.damage()).sum();
-    if all.hits < DAMAGED_TO_JUDGE {
-        return Vec::new();
+    let others_answer = bus.slaves.iter().any(|other| other.missed_in_a_row == 0 && other.counts.answered > 0);
+    let others = if others_answer { ", while other slaves answer" } else { "" };
+    let evidence = match slave.state.streak.gateway_exception {
+        Some(code) => format!(
+            "Its last {missed} attempts had no reply{others}. The gateway at the far end gave exception {code:02X}."
+        ),
+        None => format!("Its last {missed} attempts had no reply{others}."),
+    };
+    let advice = match slave.state.streak.gateway_exception.map(ExceptionCode::new) {
+        Some(ExceptionCode::GatewayPathUnavailable) => {
+            "That gateway has no path to this unit id: check the id, and that gateway's routes and its own line."
+        }
+        Some(_) => "Check the slave's power, its address and its wiring, and that gateway's line settings and timeout.",
+        None if bus.state.settings.framing == Framing::Mbap => {
+            "Check that the device has this unit id and, if it is a gateway, that the slave behind it has power. Some \
+             devices also ignore a request for registers that they do not have."
+        }
+        None => {
+            "Check its power, its wiring, its address and its line settings. Some devices also ignore a request for \
+             registers that they do not have."
+        }
+    };
+    let mut advice = advice.to_string();
+    if slave.state.streak.gateway_exception.is_none()
+        && !bus.state.settings.listen_only
+        && deaf_spells(slave).any(|(_, _, apart)| apart.of == 0)
+    {
+        let section = bus.section_of(slave);
+        advice += &format!(" Each attempt closely followed other traffic, so also try pause = \"200ms\" in {section}.");
     }
-    let of_slaves: Vec<_> = bus.slaves.iter().filter_map(|slave| crc_errors_of_slave(bus, slave, all)).collect();
-    if of_slaves.is_empty() { Vec::from_iter(crc_errors_of_line(bus, all)) } else { of_slaves }
+    bus.finding_of(slave, "slave_silent", "does not answer", evidence, advice)
 }
 
-fn crc_errors_of_line(bus: &Evidence, all: Ratio) -> Option<Finding> {
-    let replying = bus.slaves.iter().filter(|slave| slave.counts.damage().of > 0).count();
-    let affected = bus.slaves.iter().filter(|slave| slave.counts.damaged > 0).count();
-    // More than half of those that reply, but at least two; and five are always enough.
-    let enough_affected = (replying / 2 + 1).clamp(2, 5);
-    if all.share() < DAMAGED_SHARE || affected < enough_affected {
-        return None;
-    }
-    let evidence = format!("{} of {} replies were damaged, from {affected} of {replying} slaves.", all.hits, all.of);
-    let advice = "Check for a terminator at each end of the line and nowhere else, one pair of bias resistors, a \
-                  common ground, and drives or power cables near the line. A lower baud rate tolerates more.";
-    Some(bus.finding("bus_crc_errors", "replies are damaged all along the line", evidence, advice.into()))
-}
-
-fn crc_errors_of_slave(bus: &Evidence, slave: &SlaveEvidence, all: Ratio) -> Option<Finding> {
-    let own = slave.counts.damage();
-    let rest = Ratio { hits: all.hits - own.hits, of: all.of - own.of };
-    let is_alone = rest.hits == 0 && (rest.of == 0 || own.hits >= 2 * DAMAGED_TO_JUDGE);
-    (own.hits >= DAMAGED_TO_JUDGE && own.share() >= DAMAGED_SHARE && (is_alone || stands_out(own, rest))).then(|| {
-        let (others, also) = match rest.of {
-            0 => (String::new(), " No other slave replies to compare it with, so check termination and bias too."),
-            _ => (format!(", and {} of the other slaves' {}", rest.hits, rest.of), ""),
-        };
-        let evidence = format!("{} of its {} replies were damaged{others}.", own.hits, own.of);
-        let advice = format!(
-            "Check its drop: the length of the stub, its terminals and its ground. Two devices with one address \
-             look the same.{also}"
-        );
-        finding(bus, slave, "slave_crc_errors", "sends damaged replies", evidence, advice)
-    })
-}
-
-/// Whether `suspect` is much higher than `rest`, and by more than chance explains (a z-test of two proportions).
-fn stands_out(suspect: Ratio, rest: Ratio) -> bool {
-    let pooled = (suspect + rest).share();
-    let error = (pooled * (1.0 - pooled) * (1.0 / suspect.of as f64 + 1.0 / rest.of as f64)).sqrt();
-    suspect.hits >= 5 && suspect.share() >= 4.0 * rest.share() && suspect.share() - rest.share() >= 4.0 * error
-}
-
-/// A finding about one slave. `does` follows its name in the summary.
-fn finding(bus: &Evidence, slave: &SlaveEvidence, kind: &str, does: &str, evidence: String, advice: String) -> Finding {
-    let name = SlaveName(slave.address, bus.state.settings.slave(slave.address).name.as_deref());
-    let mut finding = bus.finding(kind, format_args!("{name} {does}"), evidence, advice);
-    finding.subject.slave = Some(slave.address.0);
-    finding
-}
-
-fn section(bus: &Evidence, slave: &SlaveEvidence) -> String {
-    format!("[bus.{}.slave.{}]", bus.state.name, slave.address)
+fn unreliable(bus: &Evidence, slave: &SlaveEvidence) -> Finding {
+    let counts = &slave.counts;
+    let failed =
+        Ratio { hits: counts.missed() + counts.damaged + counts.unusable, of: counts.timeouts().of + counts.unusable };
+    let seen = [
+        (counts.timeouts().hits, "had no reply"),
+        (counts.damaged, "had a damaged one"),
+        (counts.unusable, "had a reply that may have been another request's"),
+        (counts.unreachable, "got 0A or 0B from the gateway at the far end"),
+    ];
+    let seen =
+        Vec::from_iter(seen.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")));
+    let evidence = format!(
+        "{} of its {} attempts failed ({:.0}%): {}. The traffic shows no cause.",
+        failed.hits,
+        failed.of,
+        failed.share() * 100.0,
+        seen.join(", ")
+    );
+    let path = match (bus.is_network(), bus.state.settings.framing) {
+        (_, Framing::Mbap) => "its power supply and the network to it",
+        (true, _) => "its power supply, its drop and the network to its line",
+        (false, _) => "its power supply, its drop and its ground",
+    };
+    let advice = format!(
+        "Check {path}. Some devices ignore requests while they are busy: have {} ask less often. \
+         `modgate monitor --faults --slave {}` shows each failure.",
+        bus.asker(),
+        slave.address
+    );
+    bus.finding_of(slave, "slave_unreliable", "misses requests", evidence, advice)
 }

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 use super::counts::{Histogram, LineCounts, Ratio, RequestCounts};
 use super::failures::Failures;
 use super::hosts::HostTable;
+use super::link::LinkRecord;
 use super::listeners::{ListenerChange, ListenerTable};
+use super::near_miss::StrayBytes;
 use super::polls::Polls;
 use super::priorities::Priorities;
 use super::read_ahead::BlockTable;
@@ -26,6 +28,7 @@ pub struct BusState {
     pub settings: Arc<BusSettings>,
     /// What it is open to, or why it is not.
     pub link: Result<String, String>,
+    pub link_record: LinkRecord,
     /// Of its port, at the last search.
     pub other_users: OtherUsers,
     /// One for each slave at most.
@@ -53,6 +56,11 @@ pub struct BusState {
     pub priorities: Option<Box<Priorities>>,
     /// The slave of a refresh that has just ended. The next `Event::Busy` tells how long it took.
     refreshed: Option<Address>,
+    open_attempts: usize,
+    /// Since an attempt last began while no other was open.
+    stray_bytes: StrayBytes,
+    /// The next attempt to end had a reply that did not fit, or could not be told from an earlier one's.
+    had_unusable_reply: bool,
     /// This bus's index in the configuration.
     index: usize,
     /// By address, so 256 at most.
@@ -98,6 +106,10 @@ impl BusState {
             blocks: BlockTable::default(),
             priorities: None,
             refreshed: None,
+            link_record: LinkRecord::default(),
+            open_attempts: 0,
+            stray_bytes: StrayBytes::default(),
+            had_unusable_reply: false,
             index: 0,
             slaves: BTreeMap::new(),
         }
@@ -114,6 +126,7 @@ impl BusState {
         self.line.forget_recent();
         self.failures.forget(|_| true);
         self.polls = Polls::default();
+        self.link_record.forget_recent();
         self.unanswered = Ratio::default();
         for slave in self.slaves.values_mut() {
             slave.forget_recent();
@@ -181,10 +194,16 @@ impl BusState {
     }
 
     /// Whether this is a reply that does not fit a block. Some slaves cut a read short that is too long for them, which
-    /// is their way to refuse it.
+    /// is their way to refuse it. So is to answer it too late.
     pub fn refuses_block(&self, heard: Heard) -> bool {
-        let (Heard::Mismatch { address } | Heard::WrongLength { address }) = heard else { return false };
-        self.slaves.get(&address).is_some_and(|slave| slave.last_request_is_block())
+        let timer = |address| self.slaves.get(&address).map(|slave| &slave.timer);
+        match heard {
+            Heard::Mismatch { address } | Heard::WrongLength { address } => {
+                timer(address).is_some_and(|it| it.is_block())
+            }
+            Heard::Late { address, .. } => timer(address).is_some_and(|timer| timer.was_late_for_block),
+            _ => false,
+        }
     }
 
     /// The index in `listeners` of this client's listener, unless a reload has removed it.

@@ -35,6 +35,8 @@ pub struct LineCounts {
     pub foreign_requests: u64,
     pub foreign_replies: u64,
     pub damaged_frames: u64,
+    /// Attempts that ended because the link broke.
+    pub cut_off: u64,
 }
 
 impl AddAssign for LineCounts {
@@ -53,6 +55,7 @@ impl AddAssign for LineCounts {
             foreign_requests: self.foreign_requests + other.foreign_requests,
             foreign_replies: self.foreign_replies + other.foreign_replies,
             damaged_frames: self.damaged_frames + other.damaged_frames,
+            cut_off: self.cut_off + other.cut_off,
         };
     }
 }
@@ -63,9 +66,18 @@ pub struct SlaveCounts {
     /// Attempts that were sent, retries included.
     pub sent: u64,
     pub retries: u64,
-    /// Attempts that ended with a reply or an exception.
+    /// Attempts that ended with its reply or its exception.
     pub answered: u64,
+    /// With those of `unreachable`.
     pub exceptions: u64,
+    /// Attempts that a further gateway answered with 0A or 0B.
+    pub unreachable: u64,
+    /// Attempts that ended early with a reply that could not be used. They are in no other count of attempts.
+    pub unusable: u64,
+    /// How often it answered again after attempts that had no reply.
+    pub lapses: u64,
+    /// Failed attempts that a quirk or another framing would have let succeed.
+    pub near_misses: u64,
     pub damaged: u64,
     /// Timeouts among the attempts that ended, for each class of [`SILENCES`].
     pub timeouts_by_silence: [Ratio; SILENCES.len() + 1],
@@ -73,6 +85,10 @@ pub struct SlaveCounts {
     pub late: u64,
     /// Replies after a timeout that the engine could not match. In the metrics they are foreign replies.
     pub unmatched_late: u64,
+    /// Those of `late` that do not show the slave to be slow: a block's, or a further gateway's exception.
+    pub excused_late: u64,
+    /// Those of `answered` that were the reply to an earlier attempt.
+    pub late_answers: u64,
     pub mismatches: u64,
     /// Modbus TCP replies whose header disagreed with their PDU.
     pub wrong_lengths: u64,
@@ -98,6 +114,16 @@ impl SlaveCounts {
         self.response_sum.checked_div(u32::try_from(self.answered).ok()?)
     }
 
+    /// Attempts that it did not answer, whether or not a further gateway said so.
+    pub fn missed(&self) -> u64 {
+        self.timeouts().hits + self.unreachable
+    }
+
+    /// The replies that show `timeout` to be too short. A late answer and the late reply behind it count once.
+    pub fn slow_replies(&self) -> u64 {
+        (self.all_late() - self.excused_late).max(self.late_answers)
+    }
+
     /// Late replies, matched or not.
     pub fn all_late(&self) -> u64 {
         self.late + self.unmatched_late
@@ -112,6 +138,12 @@ impl AddAssign for SlaveCounts {
             answered: self.answered + other.answered,
             exceptions: self.exceptions + other.exceptions,
             damaged: self.damaged + other.damaged,
+            unreachable: self.unreachable + other.unreachable,
+            unusable: self.unusable + other.unusable,
+            lapses: self.lapses + other.lapses,
+            near_misses: self.near_misses + other.near_misses,
+            excused_late: self.excused_late + other.excused_late,
+            late_answers: self.late_answers + other.late_answers,
             timeouts_by_silence: std::array::from_fn(|class| {
                 self.timeouts_by_silence[class] + other.timeouts_by_silence[class]
             }),

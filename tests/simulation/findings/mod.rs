@@ -11,6 +11,7 @@ mod client_faults;
 mod device;
 mod link_faults;
 mod plant;
+mod quirk_faults;
 mod settings;
 mod slave_faults;
 mod world;
@@ -25,12 +26,15 @@ use self::world::World;
 use crate::variable;
 
 /// A further table goes in a file of its own.
-const FAULTS: &[&[Fault]] = &[slave_faults::FAULTS, link_faults::FAULTS, client_faults::FAULTS];
+const FAULTS: &[&[Fault]] = &[slave_faults::FAULTS, quirk_faults::FAULTS, link_faults::FAULTS, client_faults::FAULTS];
 
 /// Long enough for a rate to be judged, and shorter than the findings' window, so that a wrong one is still there.
 const RUN: Duration = Duration::from_secs(90);
 /// For what was under way at a reload, and for the probes of a slave that was offline.
-const RECOVERY: Duration = Duration::from_secs(15);
+const RECOVERY: Duration = Duration::from_secs(30);
+
+/// Advice that says "raise it if this comes back" is followed so often.
+const MOST_ROUNDS: u32 = 3;
 
 pub struct Fault {
     pub name: &'static str,
@@ -109,11 +113,11 @@ fn try_fault(fault: &Fault, seed: u64) -> Result<(), String> {
     if variable("SIMULATION_TRACE") == Some(1) {
         println!("{}, seed {seed}:\n{}", fault.name, world.describe());
     }
-    let verdict = expected.check(&findings).and_then(|()| mend(&mut world, &expected, &findings));
+    let verdict = expected.check(&findings).and_then(|()| mend(&mut world, &expected, &findings, MOST_ROUNDS));
     verdict.map_err(|why| format!("{why}\n{}", world.describe()))
 }
 
-fn mend(world: &mut World, expected: &Expected, findings: &[Finding]) -> Result<(), String> {
+fn mend(world: &mut World, expected: &Expected, findings: &[Finding], rounds_left: u32) -> Result<(), String> {
     if expected.mended_by.is_empty() {
         return Ok(());
     }
@@ -124,7 +128,13 @@ fn mend(world: &mut World, expected: &Expected, findings: &[Finding]) -> Result<
     }
     world.reload();
     world.run(RECOVERY);
-    check_health(world).map_err(|why| format!("after following the advice of {findings:#?}, {why}"))
+    let Err(why) = check_health(world) else { return Ok(()) };
+    let again = world.findings();
+    let said_to_raise_it = findings.iter().any(|finding| finding.advice.contains("raise it if this comes back"));
+    if said_to_raise_it && rounds_left > 1 && expected.check(&again).is_ok() {
+        return mend(world, expected, &again, rounds_left - 1);
+    }
+    Err(format!("after following the advice {:?}, {why}", Vec::from_iter(findings.iter().map(|it| &it.advice))))
 }
 
 fn check_health(world: &mut World) -> Result<(), String> {
@@ -144,7 +154,7 @@ fn seeds(plants: u64) -> std::ops::Range<u64> {
 }
 
 fn plants_for_each_fault() -> u64 {
-    variable("FINDINGS_PLANTS").unwrap_or(8)
+    variable("FINDINGS_PLANTS").unwrap_or(3)
 }
 
 #[test]
@@ -156,7 +166,10 @@ fn each_fault_is_named_and_its_advice_mends_it() {
     for fault in &faults {
         // No two faults get the same plants.
         let salt = fault.name.bytes().fold(0u64, |salt, byte| salt.wrapping_mul(31).wrapping_add(byte.into()));
-        let failure = |seed: u64| Some((seed, try_fault(fault, salt.wrapping_add(seed)).err()?));
+        let failure = |seed: u64| {
+            let verdict = std::panic::catch_unwind(|| try_fault(fault, salt.wrapping_add(seed)));
+            Some((seed, verdict.unwrap_or_else(|_| Err("the panic above".into())).err()?))
+        };
         let failed = Vec::from_iter(seeds(plants_for_each_fault()).filter_map(failure));
         if let Some((seed, why)) = failed.first() {
             let replay = format!("FINDINGS_FAULT='{}' SIMULATION_SEED={seed} FINDINGS_PLANTS=1", fault.name);

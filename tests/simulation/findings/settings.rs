@@ -12,8 +12,17 @@ impl Settings {
         self.0.entry(section.into()).or_default().insert(key.into(), value.to_string());
     }
 
+    pub fn remove(&mut self, section: &str, key: &str) {
+        self.0.entry(section.into()).or_default().remove(key);
+    }
+
     /// Finds `key = VALUE` in the advice, and sets it in the next `[section]` that the advice names.
+    /// It also follows `Remove key from [section]`.
     pub fn follow(&mut self, advice: &str, key: &str) -> Option<()> {
+        if let Some(rest) = advice.strip_prefix(&format!("Remove {key} from [")) {
+            self.remove(rest.split_once(']')?.0, key);
+            return Some(());
+        }
         let (_, rest) = advice.split_once(&format!(" {key} = "))?;
         let length = match rest.chars().next()? {
             '"' => rest[1..].find('"')? + 2,

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use modgate::config::Config;
 use modgate::gateway::{ConnectionId, Gateway, ListenerId, Task};
 use modgate::observe::{Finding, Observer, Reporter};
+use modgate::protocol::Framing;
 
 use super::device::{Asked, decode};
 use super::plant::{MS, Plant, Transport};
@@ -22,6 +23,8 @@ pub struct World {
     gateway: Gateway,
     machine: Machine,
     listener: Option<ListenerId>,
+    /// Of the configuration in force.
+    is_mbap: Option<bool>,
     pollers: Vec<Poller>,
     /// What the far end will do, by time and order.
     arrivals: BTreeMap<(Instant, u64), Arrival>,
@@ -63,14 +66,33 @@ impl World {
         let poller = |_| Poller { connection: None, asked: 0, is_waiting: false, due: now + 50 * MS };
         let pollers = plant.clients.iter().map(poller).collect();
         let (gateway, listener, arrivals, sequence, outcomes) = Default::default();
-        let mut world =
-            Self { plant, random, gateway, machine, listener, pollers, arrivals, sequence, last_byte: now, outcomes };
+        let mut world = Self {
+            plant,
+            random,
+            gateway,
+            machine,
+            listener,
+            is_mbap: None,
+            pollers,
+            arrivals,
+            sequence,
+            last_byte: now,
+            outcomes,
+        };
         world.reload();
         world
     }
 
     pub fn reload(&mut self) {
-        self.listener = self.gateway.configure(&mut self.machine, &parse(&self.plant)).first().copied();
+        let config = parse(&self.plant);
+        let is_mbap = config.buses[0].settings.framing == Framing::Mbap;
+        // Between Modbus TCP and the others, the new bus connects beside the old one, which the machine keeps apart.
+        if self.is_mbap.replace(is_mbap) == Some(!is_mbap) {
+            let old = std::mem::take(self.link());
+            self.machine.links.insert("the old connection".into(), old);
+            self.arrivals.clear();
+        }
+        self.listener = self.gateway.configure(&mut self.machine, &config).first().copied();
     }
 
     pub fn findings(&self) -> Vec<Finding> {
@@ -130,7 +152,7 @@ impl World {
 
     fn handle(&mut self, effect: Effect) {
         match effect {
-            Effect::Sent { frame, .. } => {
+            Effect::Sent { frame, device: to } if to == device(&self.plant) => {
                 assert!(self.plant.is_ours(), "it sent on a listen_only bus");
                 self.hear_request(&frame.raw);
             }

@@ -55,6 +55,11 @@ impl MissingReplies {
         // A slave that has spoken begins no new doubt, which would hold the next reply in turn.
         let was_ambiguous = had_held_reply && self.doubts(address).next().is_none();
         let is_in_doubt = !was_ambiguous && !late_window.is_zero() && !pdu::has_no_reply(&reply.request);
+        // Nor does it prolong one, or the doubt about a device that closes after each reply would never end.
+        let quiet_at = self.doubt_ends_at(address).filter(|_| had_held_reply);
         self.add(now, address, MissingReply { is_in_doubt, was_ambiguous, ..reply });
+        if let Some(quiet_at) = quiet_at {
+            self.note_spoken(address, quiet_at);
+        }
     }
 }

@@ -12,7 +12,7 @@ use crate::observe::state::{Failure, FailureKey};
 use crate::observe::text::Millis;
 
 /// These can hold while every request is served, so they explain no failure.
-const HARMLESS: [&str; 3] = ["adapter_echoes", "saturated", "mergeable_reads"];
+const HARMLESS: [&str; 4] = ["slave_exceptions", "adapter_echoes", "saturated", "mergeable_reads"];
 
 /// `found` are the bus's other findings.
 pub fn of_bus(bus: &Evidence, found: &[Finding]) -> Vec<Finding> {

@@ -6,8 +6,9 @@ use super::BusState;
 use crate::engine::{
     AttemptEnd, AttemptEnded, Client, Event, Finished, GiveUp, Heard, Merging, Outcome, Purpose, Source,
 };
+use crate::observe::state::near_miss::Unanswered;
 use crate::observe::state::{Ratio, SlaveState};
-use crate::protocol::{Address, Framing};
+use crate::protocol::{Address, Frame, Framing, pdu};
 
 impl BusState {
     pub fn record(&mut self, now: Instant, event: &Event) {
@@ -16,9 +17,14 @@ impl BusState {
             Event::Sent(sent) => {
                 let wire_time = self.wire_time(&sent.raw);
                 self.slave(now, sent.address).sent(now, wire_time, sent);
+                self.link_record.sent(now);
+                self.open_attempts += 1;
+                if self.open_attempts == 1 {
+                    self.stray_bytes.clear();
+                }
             }
             Event::AttemptEnded(attempt) => self.attempt_ended(now, attempt),
-            Event::Heard { what, raw, .. } => self.heard(now, what, raw),
+            Event::Heard { what, frame, raw } => self.heard(now, what, frame.as_ref(), raw),
             Event::Busy { client, duration } => self.busy(now, client.as_deref(), *duration),
             Event::Finished(finished) => self.finished(now, finished),
             Event::Health { address, online: true } => {
@@ -40,24 +46,69 @@ impl BusState {
     fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
         self.slave(now, attempt.address).attempt_ended(now, attempt);
         self.refreshed = (attempt.purpose == Purpose::Refresh).then_some(attempt.address);
+        self.open_attempts = self.open_attempts.saturating_sub(1);
+        let had_unusable_reply = std::mem::take(&mut self.had_unusable_reply);
         match attempt.end {
             AttemptEnd::Answered { .. } => self.heard_a_slave(),
-            AttemptEnd::Damaged => self.unanswered.count(true),
-            AttemptEnd::Timeout if attempt.is_block => {}
-            // One stray byte is no garbage: a driver leaves it when it lets go of an unbiased line.
-            AttemptEnd::Timeout => self.unanswered.count(attempt.noise > 1),
-            AttemptEnd::Void => {}
+            AttemptEnd::Damaged | AttemptEnd::Timeout => self.attempt_failed(now, attempt),
+            AttemptEnd::Void if self.settings.listen_only || pdu::has_no_reply(&attempt.request) => {}
+            // A device may close its connection after a reply that could not be used. The close is then not the fault.
+            AttemptEnd::Void if self.look_for_near_miss(now, attempt) || had_unusable_reply => {
+                self.slave(now, attempt.address).replied_in_vain(now);
+                self.link_record.carried();
+            }
+            AttemptEnd::Void if attempt.noise > 1 => {
+                self.slave(now, attempt.address).missed_in_a_row += 1;
+                self.unanswered.count(true);
+                self.link_record.carried();
+            }
+            AttemptEnd::Void => {
+                self.line.add(now, |line| line.cut_off += 1);
+                self.link_record.cut_off(now, attempt.address);
+            }
         }
     }
 
-    fn heard(&mut self, now: Instant, what: &Heard, raw: &[u8]) {
+    fn attempt_failed(&mut self, now: Instant, attempt: &AttemptEnded) {
+        let (address, settings, is_timeout) = (attempt.address, &*self.settings, attempt.end == AttemptEnd::Timeout);
+        let Some(slave) = self.slaves.get_mut(&address) else { return };
+        if is_timeout {
+            slave.timer.timed_out(now, attempt, settings.slave(address), settings.framing);
+            if attempt.is_block {
+                return;
+            }
+            self.link_record.timed_out(now, address);
+        }
+        // One stray byte is no garbage: a driver leaves it when it lets go of an unbiased line.
+        self.unanswered.count(!is_timeout || attempt.noise > 1);
+        self.look_for_near_miss(now, attempt);
+    }
+
+    /// Returns whether the bytes that this attempt brought back would have done with other settings.
+    fn look_for_near_miss(&mut self, now: Instant, attempt: &AttemptEnded) -> bool {
+        let (address, settings) = (attempt.address, &*self.settings);
+        let Some(slave) = self.slaves.get_mut(&address) else { return false };
+        let unanswered =
+            Unanswered { address, transaction: slave.timer.transaction(), request: &attempt.request, settings };
+        let near_miss = self.stray_bytes.explain(&unanswered);
+        slave.note_near_miss(now, near_miss);
+        near_miss.is_some()
+    }
+
+    fn heard(&mut self, now: Instant, what: &Heard, frame: Option<&Frame>, raw: &[u8]) {
         let wire_time = self.wire_time(raw);
+        if !matches!(what, Heard::Reply { .. } | Heard::Late { .. } | Heard::Ambiguous { .. } | Heard::Echo) {
+            self.stray_bytes.add(raw);
+        }
+        self.had_unusable_reply |=
+            matches!(what, Heard::Ambiguous { .. } | Heard::Mismatch { .. } | Heard::WrongLength { .. });
         match *what {
             Heard::Reply { address } => {
-                self.slave(now, address).replied(now, wire_time);
+                self.slave(now, address).timer.replied(now, wire_time);
             }
             Heard::Late { address, after } => {
-                self.slave(now, address).replied_late(now, wire_time, after);
+                let reply = frame.map_or(&[][..], |frame| &frame.pdu);
+                self.slave(now, address).replied_late(now, wire_time, after, reply);
                 self.heard_a_slave();
             }
             Heard::Ambiguous { address } => {
@@ -88,11 +139,14 @@ impl BusState {
     }
 
     /// The engine could not match this reply to a request. If the slave's last attempt timed out and there is no other
-    /// master, it is a late reply all the same, and a finding should say how slow it was.
+    /// master, it is a late reply all the same, and a finding should say how slow it was. On Modbus TCP, a late reply
+    /// would have been known by its id.
     fn foreign_reply(&mut self, now: Instant, address: Address, wire_time: Duration) {
         self.line.add(now, |line| line.foreign_replies += 1);
         if let Some(slave) = self.slaves.get_mut(&address)
-            && slave.last_attempt_timed_out()
+            && slave.timer.has_timed_out()
+            && !slave.timer.is_block()
+            && self.settings.framing != Framing::Mbap
             && self.line.recent(now).foreign_requests == 0
         {
             slave.replied_late_unmatched(now, wire_time);
@@ -102,6 +156,7 @@ impl BusState {
 
     /// An intact frame of any slave shows that the wiring and the line settings are right.
     fn heard_a_slave(&mut self) {
+        self.link_record.replied();
         self.unanswered = Ratio::default();
     }
 
