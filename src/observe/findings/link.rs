@@ -50,7 +50,9 @@ fn down(bus: &Evidence, reason: &str, refused: u64) -> Finding {
 /// The link breaks on some requests, and carries others.
 pub fn unsteady(bus: &Evidence) -> Option<Finding> {
     let (cut_off, sent) = (bus.line.cut_off, bus.slaves.iter().map(|slave| slave.counts.sent).sum::<u64>());
-    (cut_off >= BREAKS_TO_JUDGE && cut_off as f64 >= BREAKS_SHARE * sent as f64)
+    // A device that closes after each reply also does so after a late one, while the next attempt is open.
+    let unexplained = cut_off.saturating_sub(bus.slaves.iter().map(|slave| slave.counts.all_late()).sum());
+    (unexplained >= BREAKS_TO_JUDGE && unexplained as f64 >= BREAKS_SHARE * sent as f64)
         .then(|| breaks(bus, format!("It broke during {cut_off} of {sent} attempts.")))
 }
 

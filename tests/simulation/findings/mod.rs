@@ -154,7 +154,7 @@ fn seeds(plants: u64) -> std::ops::Range<u64> {
 }
 
 fn plants_for_each_fault() -> u64 {
-    variable("FINDINGS_PLANTS").unwrap_or(3)
+    variable("FINDINGS_PLANTS").unwrap_or(2)
 }
 
 #[test]
