@@ -78,7 +78,8 @@ async fn scan(args: &Args) -> Result<(), Failure> {
     let mut refusals = Refusals::default();
     let ended = unless_interrupted(search_and_find(&mut survey, &mut refusals, args, is_search)).await?;
     let Some(found) = unless_interrupted(survey.finish()).await? else { return Err(Failure::runtime("interrupted")) };
-    let report = Report { endpoint, found, asked: args.units.bytes().count(), was_search: is_search };
+    let (asked, was_format_searched) = (args.units.bytes().count(), is_search && args.connection.format.is_none());
+    let report = Report { endpoint, found, asked, was_search: is_search, was_format_searched };
     for remark in refusals.remark().into_iter().chain(report.remarks()) {
         eprintln!("{remark}");
     }

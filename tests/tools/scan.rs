@@ -65,6 +65,14 @@ fn the_search_finds_the_rate_and_the_framing_through_silence_or_garbage() {
 }
 
 #[test]
+fn the_search_says_that_a_pseudo_terminal_cannot_tell_the_format() {
+    let line = LineSettings { baud: 9600, format: CharFormat::RTU };
+    let bench = Bench::with(&[1], Options { wrong_speed: WrongSpeed::Silence, ..Options::new(Framing::Rtu, line) });
+    assert_mentions(&bench.run("scan --units 1", 0).stderr, &["pseudo-terminal", "8N1 was tried first"]);
+    assert!(!bench.run("scan --units 1 --format 8E1", 0).stderr.contains("pseudo-terminal"));
+}
+
+#[test]
 fn the_search_does_not_credit_a_slow_reply_to_the_settings_that_came_after() {
     let options = Options { wrong_speed: WrongSpeed::Silence, ..Options::new(Framing::Rtu, LineSettings::DEFAULT) };
     let bench = Bench::with(&[1], options);

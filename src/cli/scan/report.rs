@@ -30,6 +30,7 @@ pub struct Report {
     /// How many addresses.
     pub asked: usize,
     pub was_search: bool,
+    pub was_format_searched: bool,
 }
 
 #[derive(Serialize)]
@@ -124,7 +125,14 @@ impl Report {
             |addresses: &BTreeSet<u8>| Some(Ranges::from_iter(addresses.iter().copied())).filter(|it| !it.is_empty());
         let only_busy = found.busy.iter().copied().filter(|unit| !found.slaves.contains_key(unit)).collect();
         let is_everyone = self.asked >= 32 && found.slaves.len() == self.asked;
+        let is_format_a_guess = self.was_format_searched && !found.slaves.is_empty() && self.is_pseudo_terminal();
         [
+            is_format_a_guess.then(|| {
+                let format = found.settings.defaults.line.format;
+                format!(
+                    "This is a pseudo-terminal, which has no parity, so any format works. {format} was tried first."
+                )
+            }),
             found.has_other_master.then(|| "Another master is on the line. Stop it: a line has room for one.".into()),
             found.has_echo.then(|| "The adapter echoes what it sends; set echo = true.".into()),
             listed(&found.damaged).map(|addresses| {
@@ -159,6 +167,11 @@ impl Report {
             "Check power and wiring, and swap A and B; on a port, leave out --baud to search the settings"
         };
         format!("no slave answered {tried}. {advice}")
+    }
+
+    fn is_pseudo_terminal(&self) -> bool {
+        let Endpoint::Serial(port) = &self.endpoint else { return false };
+        port.device.canonicalize().is_ok_and(|device| device.starts_with("/dev/pts"))
     }
 
     fn describe_line(&self) -> String {
