@@ -88,7 +88,11 @@ fn main() -> Result<ExitCode> {
         std::fs::write(&args.plot, svg).map_err(|error| format!("cannot write {}: {error}", args.plot.display()))?;
         println!("The plot is in {}.", args.plot.display());
     }
-    Ok(if report.holds() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let misses = report.misses();
+    for miss in &misses {
+        println!("{miss}");
+    }
+    Ok(if misses.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// One result for each program: `None` for one that takes no part in this row.

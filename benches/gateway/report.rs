@@ -55,23 +55,18 @@ impl Report {
         }
     }
 
-    pub fn holds(&self) -> bool {
-        self.lines.iter().all(Line::holds)
+    /// A sentence for each bound that modgate has missed.
+    pub fn misses(&self) -> Vec<String> {
+        self.lines.iter().flat_map(Line::misses).collect()
     }
 
     pub fn table(&self) -> String {
         let names: Vec<_> = self.gateways.iter().map(|gateway| gateway.name()).collect();
-        let mut table =
-            format!("| row | figure | {} | must reach |\n|{}\n", names.join(" | "), "---|".repeat(names.len() + 3));
+        let mut table = format!("| row | figure | {} |\n|{}\n", names.join(" | "), "---|".repeat(names.len() + 2));
         for line @ Line { row, figure, .. } in &self.lines {
             let cell = |kind: &Kind| line.cell(*kind).map_or(String::new(), |cell| cell.show(figure));
             let cells: Vec<_> = self.gateways.iter().map(cell).collect();
-            let bound = figure.must.map(|must| format!("{must}{}", figure.unit));
-            let rival = figure.must_beat.map(|kind| format!("ahead of {}", kind.name()));
-            let must: Vec<_> = bound.into_iter().chain(rival).collect();
-            let verdict = if line.holds() { "" } else { " **MISSED**" };
-            table +=
-                &format!("| `{row}` | {} | {} | {}{verdict} |\n", figure.label, cells.join(" | "), must.join(", "));
+            table += &format!("| `{row}` | {} | {} |\n", figure.label, cells.join(" | "));
         }
         table
     }
@@ -86,10 +81,21 @@ impl Line {
         if let Some(Cell::Value(value)) = self.cell(gateway) { Some(value) } else { None }
     }
 
-    fn holds(&self) -> bool {
-        let (figure, Some(ours)) = (self.figure, self.value(Kind::Modgate)) else { return false };
-        let mut bounds = figure.must.into_iter().chain(figure.must_beat.and_then(|peer| self.value(peer)));
-        bounds.all(|bound| if figure.more_is_better { ours >= bound } else { ours <= bound })
+    fn misses(&self) -> Vec<String> {
+        let (row, figure) = (self.row, &self.figure);
+        let missed = format!("MISSED `{row}`, {}", figure.label);
+        let Some(ours) = self.value(Kind::Modgate) else {
+            return vec![format!("{missed}: modgate has no figure that counts.")];
+        };
+        let show = |value| Cell::Value(value).show(figure);
+        let fixed = figure.must.map(|must| (must, show(must)));
+        let rival = figure
+            .must_beat
+            .and_then(|peer| self.value(peer).map(|theirs| (theirs, format!("{}'s {}", peer.name(), show(theirs)))));
+        let holds = |bound: f64| if figure.more_is_better { ours >= bound } else { ours <= bound };
+        let side = if figure.more_is_better { "at least" } else { "at most" };
+        let broken = fixed.into_iter().chain(rival).filter(|(bound, _)| !holds(*bound));
+        broken.map(|(_, bound)| format!("{missed}: {} must be {side} {bound}.", show(ours))).collect()
     }
 }
 
