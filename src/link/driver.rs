@@ -1,4 +1,4 @@
-//! What modgate has to know of a port's kernel driver. docs/serial-drivers.md says where each fact comes from.
+//! What modgate has to know of a port's kernel driver. docs/testing.md says where each fact comes from.
 
 use std::fs;
 use std::os::fd::AsFd;
