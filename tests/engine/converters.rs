@@ -244,3 +244,22 @@ fn a_write_to_a_general_address_keeps_a_late_reply_from_answering_the_same_read(
     rig.inject(frame(rig.asked()[0].transaction, 5, &reply(5, &read(0))).after(100));
     assert_eq!(rig.receive(1).pdu, hex("83 0b"));
 }
+
+#[test]
+fn stray_bytes_before_a_reply_under_the_id_0_do_not_make_an_exception_of_it() {
+    let answer = frame(0, 0x83, &reply(1, &read(0)));
+    for bursts in [vec![answer.clone().between(b"x", b"")], vec![Burst::raw(b"alive"), answer.after(20)]] {
+        let mut rig = rig("quirks = ['any-transaction-id', 'any-address']");
+        rig.script(1, bursts);
+        rig.expect(1, &read(0));
+    }
+}
+
+#[test]
+fn stray_bytes_that_spell_the_header_of_nobodys_frame_do_not_swallow_the_next_reply() {
+    let mut rig = rig("");
+    rig.inject(Burst::raw(&hex("0500 0000 00fe 63 08 01")));
+    rig.wait(1);
+    rig.expect(1, &read(0));
+    assert_eq!(rig.reopenings(), 0);
+}

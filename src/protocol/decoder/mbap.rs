@@ -64,7 +64,16 @@ fn judge(bytes: &[u8], context: &impl Context) -> Verdict {
     let (address, pdu) = (Address(address), &bytes[HEADER + 1..]);
     let (function, stated) = (pdu::function(pdu), usize::from(u16::from_be_bytes([high, low])).saturating_sub(1));
     let size = match context.awaited(address, function) {
-        Some(_) if pdu[0] & EXCEPTION_FLAG != 0 => size::of_reply(pdu),
+        Some(_) if pdu[0] & EXCEPTION_FLAG != 0 => match *pdu {
+            // One stray byte before the id 0 and a unit id above 127 spell an exception with a length of 0.
+            [unit, next, ..]
+                if [high, low] == [0, 0] && context.awaited(Address(unit), pdu::function(&[next])).is_some() =>
+            {
+                return Verdict::Stray;
+            }
+            [_] => Size::NeedMore,
+            _ => size::of_reply(pdu),
+        },
         Some(awaited) if context.has_wrong_length(address, function) => size_by_rule(pdu, awaited),
         Some(_) => Size::Open,
         None if function == Function(0) || !(1..=LONGEST_REPLY).contains(&stated) => return Verdict::Stray,

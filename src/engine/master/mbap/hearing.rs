@@ -10,7 +10,9 @@ use crate::engine::event::{AttemptEnd, Heard};
 use crate::engine::master::attempt::Attempt;
 use crate::engine::master::missing::{HeldReply, MissingReplies, readdressed};
 use crate::engine::settings::BusSettings;
-use crate::protocol::{Address, Awaited, Context, Decoded, Frame, Framing, Function, matching, pdu, size};
+use crate::protocol::{
+    Address, Awaited, Context, Decoded, Frame, FrameDecoder, Framing, Function, matching, pdu, size,
+};
 
 /// What the decoder may expect.
 struct Expectations<'a> {
@@ -62,6 +64,28 @@ impl MbapMaster {
                 Some(other) => self.hear_noise(other.raw().clone()),
                 None => return,
             }
+        }
+    }
+
+    /// Whether what is held is stray, because these new bytes begin with a whole reply to an open attempt. Joined to
+    /// them, it could spell another header. The start of a frame that is awaited is never given up so.
+    pub(super) fn begins_afresh(&self, bytes: &[u8]) -> bool {
+        let context = Expectations { settings: &self.settings, in_flight: &self.in_flight, missing: &self.missing };
+        let may_be_stray = match *self.decoder.held() {
+            [] => false,
+            [_, _, _, _, _, _, address, ref pdu @ ..] if !pdu.is_empty() => {
+                context.awaited(Address(address), pdu::function(pdu)).is_none()
+            }
+            _ => true,
+        };
+        may_be_stray && {
+            let mut alone = FrameDecoder::new(Framing::Mbap);
+            alone.push(bytes);
+            let Some(Decoded::Frame { frame, .. }) = alone.next(&context, false) else { return false };
+            self.in_flight.iter().any(|open| {
+                self.is_named(open, &frame)
+                    && matching::answers(open.attempt.pdu(), &frame.pdu, open.attempt.is_lenient())
+            })
         }
     }
 

@@ -207,6 +207,9 @@ impl Master for MbapMaster {
     }
 
     fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
+        if self.begins_afresh(bytes) {
+            self.decode(now, true);
+        }
         self.receive(now, bytes);
         self.decode(now, false);
     }

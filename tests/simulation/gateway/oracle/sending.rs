@@ -118,7 +118,8 @@ impl Oracle<'_> {
             return Some(Kind::SentAndRefused);
         }
         if is_read(&request.frame.pdu) {
-            let is_spent = self.is_volatile(target.device, &request.frame.pdu) && request.runs.len() >= request.copies;
+            let is_volatile = self.is_volatile(target.device, &request.frame.pdu);
+            let is_spent = is_volatile && self.runs_on(index, target.device) >= request.copies;
             return is_spent.then_some(Kind::SentTwice);
         }
         let runs = if target.address == 0 { self.runs_on(index, target.device) } else { request.runs.len() };
