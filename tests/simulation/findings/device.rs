@@ -49,8 +49,10 @@ pub struct LinkHabits {
     /// On a request that is too early or not in its framing, it closes. Otherwise it ignores that request.
     pub is_strict: bool,
     /// What it sends when a request is not in its framing.
-    pub complaint: Option<fn(&[u8]) -> Vec<u8>>,
+    pub complaint: Option<Complaint>,
 }
+
+type Complaint = fn(&[u8]) -> Vec<u8>;
 
 impl Asked {
     pub fn values(&self) -> Vec<u8> {

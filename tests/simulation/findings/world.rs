@@ -12,7 +12,7 @@ use modgate::protocol::Framing;
 
 use super::device::{Asked, decode};
 use super::plant::{MS, Plant, Transport};
-use crate::machine::{Effect, Machine, Socket, VirtualConnection, VirtualLink};
+use crate::machine::{Effect, Machine, Socket, VirtualLink};
 
 /// How long the master of a `listen_only` bus waits for a reply.
 const MASTER_TIMEOUT: Duration = Duration::from_millis(500);
@@ -221,7 +221,7 @@ impl World {
         }
         let bytes = client.framing.encode(poller.asked as u16, *unit, pdu);
         let Some(id) = self.connect(index) else { return self.end_request(index, false) };
-        let connection = self.machine.connections.entry(id).or_insert_with(VirtualConnection::default);
+        let connection = self.machine.connections.entry(id).or_default();
         connection.input.extend(bytes);
         connection.arrived = Some(now);
         self.gateway.wake(Task::Connection(id));

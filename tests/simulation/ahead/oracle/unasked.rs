@@ -95,10 +95,10 @@ impl Oracle {
         });
         // A block that has failed may be a read of its own too, which is then still due.
         let has_part = |(address, read): &(u8, Span)| *address == run.address && span.covers(*read) && span != *read;
-        // It has failed too if its reply was held, as after one that was lost.
+        // It has failed too if its reply was held, as it may be while its slave is in doubt.
         let was_accepted = |same: &Run| {
-            let before = self.runs[..same.number].iter().rfind(|other| other.address == same.address);
-            same.fate == Fate::Answered && before.is_none_or(|before| before.fate == Fate::Answered)
+            let before = self.runs[..=same.number].iter().rev().filter(|other| other.address == same.address);
+            before.take(8).all(|run| run.fate == Fate::Answered)
         };
         let same = same.filter(|same| was_accepted(same) || !keys.merge_reads || !self.demand.keys().any(has_part));
         // The read of a failed block is due at once, even if a frame beside that block has fetched it meanwhile.

@@ -201,8 +201,12 @@ impl Oracle<'_> {
             && !is_query(&request.frame.pdu)
             && request.answered.is_none_or(|answered| now < answered + REPLAY);
         let may_be_over = request.answered.is_some() || may_cross || may_be_dropped;
+        // A port with a new path is opened again once the reply under way has left, which drops a queued request.
+        let may_be_reopened = entrance.is_serial()
+            && request.runs.is_empty()
+            && self.timeline.was_respelled(number, request.began.saturating_sub(entrance.deadline), seen);
         let request = &mut self.requests[index];
-        request.may_be_renewed |= is_forgotten || may_be_over;
+        request.may_be_renewed |= is_forgotten || may_be_over || may_be_reopened;
         request.most_runs += usize::from(is_forgotten || (may_be_over && !is_replayed));
     }
 }

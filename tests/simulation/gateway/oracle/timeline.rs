@@ -99,6 +99,11 @@ impl Timeline {
         self.was_stopping(from, until) || names.iter().any(|name| name.is_none() || (is_tcp && *name != names[0]))
     }
 
+    pub(super) fn was_respelled(&self, entrance: usize, from: Nanos, until: Nanos) -> bool {
+        let spellings = self.setups(from, until).map(|setup| setup.listener(entrance).map(|own| own.by_symlink));
+        spellings.collect::<Vec<_>>().windows(2).any(|pair| pair[0] != pair[1])
+    }
+
     fn pause_at(&self, time: Nanos) -> Option<&RangeInclusive<Nanos>> {
         self.pauses.iter().rfind(|pause| pause.contains(&time))
     }
