@@ -151,6 +151,7 @@ fn the_echo_probe_is_in_the_feed_and_not_in_the_audit_log() {
         let lines = drain(&mut reader).1;
         let events: Vec<_> = lines.iter().map(|line| &*line.event).collect();
         assert_eq!((events, &*lines[0].text), (vec!["echo_probe", "reply", "request", "reply"], probe));
+        assert!(lines.iter().all(|line| !line.fault));
         let [audited] = &plant.log("audit: ")[..] else { panic!("not one line") };
         assert_mentions(audited, &["function 6 (write 5): ok"]);
     }

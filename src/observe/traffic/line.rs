@@ -11,8 +11,19 @@ use crate::observe::text::{Count, seconds};
 use crate::protocol::{Hex, pdu};
 
 /// The events that are no fault.
-const HARMLESS: [&str; 10] =
-    ["request", "broadcast", "block", "refresh", "reply", "refused", "ignored", "shared", "cached", "echo"];
+const HARMLESS: [&str; 11] = [
+    "request",
+    "echo_probe",
+    "broadcast",
+    "block",
+    "refresh",
+    "reply",
+    "refused",
+    "ignored",
+    "shared",
+    "cached",
+    "echo",
+];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
