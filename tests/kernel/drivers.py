@@ -85,7 +85,8 @@ def an_unplugged_adapter_is_reported_and_served_again_under_its_old_name(machine
         await_ready(machine)
         write_and_read_back(machine)
         assert (show(machine, "MainPID"), machine.run(f"realpath {device}")) == (pid, node)
-        assert metric(machine, "attempts_total") == 4
+        # Two writes, two reads, and one echo probe: what that taught outlasts the replugging.
+        assert (attempts := metric(machine, "attempts_total")) == 5, attempts
 
 
 def exchange_in(machine: Machine, device: str, framing: str) -> list[str]:
@@ -101,7 +102,8 @@ def assert_switched(machine: Machine, device: str, direction: str, patterns: dic
         start(machine, device, f'direction = "{direction}"\ndirection_polarity = "{sending}"')
         with machine.trace() as trace:
             write_and_read_back(machine)
-        assert (seen := events(trace, patterns)) == [sending, "data", resting] * 2, seen
+        # The echo probe, the write and the read.
+        assert (seen := events(trace, patterns)) == [sending, "data", resting] * 3, seen
         # A driver that is left on jams the line for every other station.
         with machine.trace() as trace:
             machine.run("systemctl stop modgate")
