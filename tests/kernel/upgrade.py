@@ -11,7 +11,7 @@ def the_released_package_is_upgraded_with_its_edited_configuration_and_no_questi
     machine.run("dpkg -i /root/released.deb")
     old, new = (upstream_version(machine, package) for package in ("released", "modgate"))
     machine.run(f"dpkg --compare-versions {old} lt {new}")
-    machine.run(f"""sed -i 's|^device = .*|device = "{UARTS["rtu"]}"\\ntimeout = "4s"\\nslave.1.name = "boiler"|' {CONFIG}
+    machine.run(f"""sed -i 's|/dev/ttyUSB0|{UARTS["rtu"]}|; s|"500ms"|"4s"\\nslave.1.name = "boiler"|' {CONFIG}
                     mkdir -p $(dirname {DROP_IN}); printf '[Service]\\nNice=3\\n' >{DROP_IN}
                     systemctl daemon-reload; systemctl enable --now modgate""")
     await_ready(machine)
