@@ -4,7 +4,7 @@
 ARG BUILD_IMAGE=debian:bookworm-slim
 ARG RUNTIME_IMAGE=scratch
 
-FROM --platform=${BUILDPLATFORM:-linux} ${BUILD_IMAGE} AS build
+FROM --platform=$BUILDPLATFORM ${BUILD_IMAGE} AS build
 ARG TARGETARCH
 WORKDIR /source
 COPY packaging/build-static packaging/
