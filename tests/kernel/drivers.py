@@ -85,8 +85,8 @@ def an_unplugged_adapter_is_reported_and_served_again_under_its_old_name(machine
         await_ready(machine)
         write_and_read_back(machine)
         assert (show(machine, "MainPID"), machine.run(f"realpath {device}")) == (pid, node)
-        # Two writes, two reads, and one echo probe: what that taught outlasts the replugging.
-        assert (attempts := metric(machine, "attempts_total")) == 5, attempts
+        # Twice an echo probe, a write and a read: after replugging, the port may be another adapter.
+        assert (attempts := metric(machine, "attempts_total")) == 6, attempts
 
 
 def exchange_in(machine: Machine, device: str, framing: str) -> list[str]:
