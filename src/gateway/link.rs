@@ -37,6 +37,7 @@ pub(super) struct ManagedLink {
     /// The next opening is worth a line in the log.
     is_news: bool,
     has_been_open: bool,
+    has_new_status: bool,
 }
 
 impl ManagedLink {
@@ -55,6 +56,7 @@ impl ManagedLink {
             refused_lines: Vec::new(),
             is_news: true,
             has_been_open: false,
+            has_new_status: false,
         }
     }
 
@@ -86,6 +88,9 @@ impl ManagedLink {
 
     /// Starts an opening that is due, and takes in one that has ended.
     pub fn keep_open(&mut self, owner: &mut impl LinkIo) -> Option<LinkState> {
+        if std::mem::take(&mut self.has_new_status) {
+            self.report_status(owner);
+        }
         let now = owner.io().now();
         if !self.policy.is_opening() && self.policy.handle_time(now) == Some(LinkAction::Open) {
             self.sending_line = self.line;
@@ -175,6 +180,13 @@ impl ManagedLink {
 
     /// An unchanged endpoint stays open.
     pub fn configure(&mut self, io: &mut dyn Io, endpoint: &Endpoint, line: LineSettings) -> Option<LinkState> {
+        // A port's description ends with its settings, which it takes with its next frame.
+        if let Some(Ok(name)) = &mut self.status
+            && let Some(port) = name.strip_suffix(&format!(" at {}", self.line)).filter(|_| line != self.line)
+        {
+            *name = format!("{port} at {line}");
+            self.has_new_status = true;
+        }
         self.line = line;
         self.refused_lines.clear();
         if *endpoint == self.endpoint {

@@ -119,11 +119,11 @@ fn a_program_that_shares_a_port_is_named_until_it_has_gone() {
         Gateway::start(&[HTTP, &listener("plant", ""), &serial_listener, &bus("a", &[&port.setting()])].concat());
     gateway.await_log(&["WARN", "bus a: another program has the port open", &holders[0].name()]);
     gateway.await_log(&["WARN", "listener panel: another program has the port open", &holders[1].name()]);
-    assert!(gateway.get("/status").body.contains("port_shared"));
+    let findings =
+        || serde_json::from_str::<serde_json::Value>(&gateway.get("/status").body).unwrap()["findings"].to_string();
+    assert!(findings().contains("port_shared"));
     gateway.client().exchange(&mut line, 1, &read(0));
 
     drop(holders);
-    eventually(|| {
-        Some(gateway.get("/status").body).filter(|status| status.contains("port_shared")).map_or(Ok(()), Err)
-    });
+    eventually(|| Some(findings()).filter(|findings| findings.contains("port_shared")).map_or(Ok(()), Err));
 }

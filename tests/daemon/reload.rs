@@ -113,6 +113,7 @@ fn a_bus_moves_to_another_port_or_framing() {
     plant.reload("", "framing = 'ascii'\nbaud = 9600");
     plant.line.framing = Framing::Ascii;
     plant.exchange(1, &read(0));
+    assert_mentions(&plant.gateway.get("/status").body, &["tty at 9600 7E1"]);
 
     let (port, mut line) = serial_line();
     plant.gateway.reload(&Plant::config(&port, "", ""));

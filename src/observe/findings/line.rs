@@ -28,7 +28,8 @@ fn only_garbage(bus: &Evidence) -> Finding {
     let advice = match serial_settings(bus) {
         Some(settings) if !bus.is_network() => format!(
             "The baud rate or the parity is probably wrong: the bus is set to {settings}. Compare that with the \
-             devices, or let `modgate scan` find it. Swapped A and B wires can look the same."
+             devices, or {}. Swapped A and B wires can look the same.",
+            scan_advice(bus)
         ),
         Some(_) => format!(
             "The baud rate or the parity that is set in the device server is probably not the slaves'.{}",
@@ -50,7 +51,8 @@ fn nobody_answers(bus: &Evidence) -> Finding {
         }
         Some(settings) if !bus.is_network() => format!(
             "Check the slaves' power and the wiring, and try swapping A and B. Then compare the addresses and the \
-             line settings ({settings}) with the devices, or let `modgate scan` find them."
+             line settings ({settings}) with the devices, or {}.",
+            scan_advice(bus)
         ),
         Some(_) => {
             "Check the slaves' power and addresses, and the device server's own line settings and wiring.".into()
@@ -158,4 +160,10 @@ pub fn other_master(bus: &Evidence) -> Option<Finding> {
                       serial listener, so that modgate carries its requests too.";
         bus.finding("other_master", "another master is on the line", evidence, advice.into())
     })
+}
+
+/// A scan needs the port for itself.
+fn scan_advice(bus: &Evidence) -> String {
+    let port = bus.state.link.as_ref().ok().and_then(|link| link.rsplit_once(" at ")).map_or("PORT", |(port, _)| port);
+    format!("stop the gateway and let `modgate scan --device {port}` find the settings")
 }
