@@ -1,12 +1,14 @@
 //! One client's requests: routing them, recognising repeats, and framing the replies.
 
+mod giving_up;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::patience::{GiveUp, GiveUpSign, SHORTEST_REPEAT, SHORTEST_TIMEOUT};
+use super::patience::{GiveUp, GiveUpSign, SHORTEST_REPEAT};
 use super::replay::Replay;
 use super::route::{Broadcast, Route, Routes};
 use crate::engine::event::Finished;
@@ -183,13 +185,6 @@ impl Session {
         }
     }
 
-    /// Reports the oldest request that the client was waiting for at this time, if there is one.
-    pub fn note_give_up(&mut self, at: Instant, sign: GiveUpSign, policy: Policy<'_>) {
-        if let Some(index) = self.requests.iter().position(Open::is_awaited) {
-            self.note_give_up_of(index, at, sign, policy);
-        }
-    }
-
     /// No request so far will be answered, and none but a broadcast sent.
     pub fn withdraw(&mut self, now: Instant, policy: Policy<'_>) {
         for index in (0..self.requests.len()).rev() {
@@ -215,29 +210,6 @@ impl Session {
 
     pub fn poll_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
-    }
-
-    fn note_give_up_of(&mut self, index: usize, at: Instant, sign: GiveUpSign, policy: Policy<'_>) {
-        let request = self.request(&self.requests[index], policy);
-        let after = at.saturating_duration_since(request.arrived);
-        self.actions.push_back(Action::GaveUp(GiveUp { request, sign, after }));
-    }
-
-    /// With `pipelining`, a further request may or may not mean that the client has given up on the last. It is taken
-    /// so for a client that has never sent two close together, if it asks the same again or the last one then fails.
-    fn note_overtaking(&mut self, arrived: Instant, frame: &Frame, policy: Policy<'_>) {
-        let Some(index) = self.requests.iter().rposition(Open::is_awaited) else { return };
-        let last = &mut self.requests[index];
-        let waited = arrived.saturating_duration_since(last.arrived);
-        self.has_pipelined |= waited < SHORTEST_TIMEOUT;
-        if self.has_pipelined {
-            return;
-        }
-        if (last.frame.address, &last.frame.pdu) == (frame.address, &frame.pdu) {
-            self.note_give_up_of(index, arrived, GiveUpSign::Repeat, policy);
-        } else {
-            last.overtaken_after = Some(waited);
-        }
     }
 
     fn take_as_repeat(&mut self, arrived: Instant, frame: &Frame, routes: &Routes) -> bool {

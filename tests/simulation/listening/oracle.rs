@@ -116,8 +116,8 @@ impl<'a> Oracle<'a> {
         if !self.open.is_empty() {
             return Err(Promise::Complete.broken(format!("never answered: {:?}", self.open)));
         }
-        // The clients ask for much that the master does not read.
-        let fault = findings.iter().find(|finding| finding.kind != "not_overheard");
+        // The clients ask for much that the master does not read, and they write.
+        let fault = findings.iter().find(|finding| !["not_overheard", "client_failing"].contains(&&*finding.kind));
         if let Some(finding) = fault.filter(|_| self.plant.faults == Faults::None) {
             return Err(Promise::Complete.broken(finding.to_string()));
         }
