@@ -6,8 +6,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::net::TcpSocket;
+use tokio::sync::RwLock;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, timeout};
 use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::{ExceptionCode, Request, Response, Slave};
 
@@ -65,17 +66,25 @@ struct CountsByUnit(Arc<Mutex<BTreeMap<u8, UnitCounts>>>);
 /// They stop when this is dropped.
 pub struct Clients {
     counts: CountsByUnit,
+    /// Each client holds it for reading while it has a request open.
+    asking: Arc<RwLock<()>>,
     _tasks: JoinSet<()>,
 }
 
 impl Clients {
     pub fn start(gateway: SocketAddr) -> Self {
         let (counts, mut tasks) = (CountsByUnit::default(), JoinSet::new());
+        let asking = Arc::<RwLock<()>>::default();
         for poller in POLLERS {
-            tasks.spawn(poller.run(gateway, counts.clone()));
+            tasks.spawn(poller.run(gateway, counts.clone(), asking.clone()));
         }
         tasks.spawn(connect_from_refused_address(gateway));
-        Self { counts, _tasks: tasks }
+        Self { counts, asking, _tasks: tasks }
+    }
+
+    /// Lets the open requests end first, so that the gateway's stop refuses none.
+    pub async fn stop(self) {
+        let _ = timeout(Duration::from_secs(1), self.asking.write()).await;
     }
 
     pub fn unit_counts(&self, unit: u8) -> UnitCounts {
@@ -84,7 +93,7 @@ impl Clients {
 }
 
 impl Poller {
-    async fn run(self, gateway: SocketAddr, counts: CountsByUnit) {
+    async fn run(self, gateway: SocketAddr, counts: CountsByUnit, asking: Arc<RwLock<()>>) {
         // They do not all start at once, which would keep the user's first request waiting.
         sleep(Duration::from_millis(self.millis % 500)).await;
         let mut ticks = every(Duration::from_millis(self.millis));
@@ -93,6 +102,7 @@ impl Poller {
             if turn % self.sweep == 0 {
                 ticks.tick().await;
             }
+            let _asking = asking.read().await;
             let began = Instant::now();
             let exchange = async {
                 let mut connection = match kept.take() {

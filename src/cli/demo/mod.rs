@@ -96,6 +96,7 @@ async fn show(daemon: &Daemon, end: impl Future<Output = ()>) -> Result<(), Fail
     };
     let verdict = timeout(FIRST_ANSWER, first_answer).await;
     screen.finish(&clients).await;
+    clients.stop().await;
     verdict.map_err(|_| Failure::runtime("unit 1 never answered through the gateway; the log tells why"))
 }
 
