@@ -47,6 +47,9 @@ pub struct Machine {
 pub struct VirtualLink {
     /// Who has it open, or is opening it.
     pub owner: Option<LinkId>,
+    pub last_owner: Option<LinkId>,
+    /// It has been moved to another name, and its last owner goes on opening it there.
+    pub is_set_aside: bool,
     /// The far end has not acknowledged all that was written.
     pub has_unsent: bool,
     /// Each is one read.
@@ -124,7 +127,10 @@ impl Io for Machine {
     }
 
     fn open_link(&mut self, id: LinkId, endpoint: &Endpoint, _: LineSettings) {
-        let link = self.links.entry(device(endpoint)).or_default();
+        let aside = self.links.iter().find(|(_, link)| link.is_set_aside && link.last_owner == Some(id));
+        let name = aside.map_or_else(|| device(endpoint), |(name, _)| name.clone());
+        let link = self.links.entry(name).or_default();
+        link.last_owner = Some(id);
         assert!(link.owner.replace(id).is_none_or(|owner| owner == id), "{endpoint:?} is opened twice");
         link.openings.push(self.now);
     }

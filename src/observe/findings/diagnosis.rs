@@ -6,7 +6,9 @@ use super::{Finding, damage, exceptions, line, link, quirks, slaves};
 /// Why nothing gets through. Any finding about a slave or the load would only be a symptom of that.
 pub fn blockage(bus: &Evidence) -> Option<Finding> {
     // A reply with the right address, function and length has come at the right baud rate.
-    let is_heard = |slave: &SlaveEvidence| quirks::needs_quirk(bus, slave).is_some() || damage::is_all_damaged(slave);
+    let is_heard = |slave: &SlaveEvidence| {
+        quirks::needs_quirk(bus, slave).is_some() || damage::is_all_damaged(slave) || slaves::is_behind(bus, slave)
+    };
     let finding = link::unusable(bus)
         .or_else(|| quirks::wrong_framing(bus))
         .or_else(|| line::never_silent(bus).filter(|_| !bus.state.settings.listen_only))

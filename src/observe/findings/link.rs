@@ -86,7 +86,10 @@ pub fn needs_connect_delay(bus: &Evidence) -> Option<Finding> {
     let answered_at = warm_up.answered_at.filter(|age| *age > warm_up.failed_at)?;
     let slave = bus.slaves.iter().find(|slave| Some(slave.address) == warm_up.address)?;
     let is_repeated = warm_up.failed_attempts >= ATTEMPTS_TO_JUDGE && warm_up.failed_connections >= 2;
-    let has_no_other_cause = slave.counts.answered > 0 && slave.counts.slow_replies() < 2;
+    // A slave whose turn always comes on a new connection never answers, so the others must show that it is not dead.
+    let others_fail_too = warm_up.failed_by_known_slaves >= ATTEMPTS_TO_JUDGE
+        && bus.slaves.iter().all(|other| other.counts.slow_replies() < 2);
+    let has_no_other_cause = (slave.counts.answered > 0 && slave.counts.slow_replies() < 2) || others_fail_too;
     (is_repeated && has_no_other_cause && !bus.state.settings.listen_only).then(|| {
         let evidence = format!(
             "On {} new connections, {} attempts failed, all within {} of connecting. No request was answered that \

@@ -73,7 +73,8 @@ fn of_line(bus: &Evidence) -> Vec<Finding> {
         findings.extend(diagnosis::faults(bus));
     }
     // Nor is it a fault of its own if timeouts alone fill the line.
-    if !nothing_gets_through && (findings.is_empty() || bus.slaves.iter().any(|slave| slave.counts.answered > 0)) {
+    let one_answers = bus.slaves.iter().any(|slave| slave.state.counts.latest(bus.now).counts.answered > 0);
+    if !nothing_gets_through && (findings.is_empty() || one_answers) {
         findings.extend(scheduling::starved(bus).or_else(|| clients::saturated(bus)));
     }
     findings.extend(port::settings_refused(bus));

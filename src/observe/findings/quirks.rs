@@ -15,6 +15,22 @@ fn near_miss(slave: &SlaveEvidence) -> Option<NearMiss> {
     (explained >= 2 && is_usual && failed_since < ATTEMPTS_TO_JUDGE).then_some(near_miss)
 }
 
+/// The slave whose bent replies make a network link count as down.
+pub fn takes_link_down(bus: &Evidence) -> Option<Address> {
+    let address = bus.state.link_record.down_after(bus.now).filter(|_| bus.is_network() && bus.line.no_path > 0)?;
+    let slave = bus.slaves.iter().find(|slave| slave.address == address)?;
+    (matches!(near_miss(slave), Some(NearMiss::Quirks { .. })) || slave.counts.mismatches >= 2).then_some(address)
+}
+
+/// A further sentence of evidence, for that slave.
+pub fn harm_to_link(bus: &Evidence, slave: &SlaveEvidence) -> &'static str {
+    if takes_link_down(bus) == Some(slave.address) {
+        " The link goes down after them, and requests to any slave then get exception 0A."
+    } else {
+        ""
+    }
+}
+
 pub fn wrong_framing(bus: &Evidence) -> Option<Finding> {
     let others = bus.slaves.iter().filter_map(|slave| match slave.state.near_miss? {
         (NearMiss::Framing(framing), 0) => Some((framing, slave.counts.near_misses)),
@@ -38,16 +54,19 @@ pub fn wrong_framing(bus: &Evidence) -> Option<Finding> {
 
 pub fn needs_quirk(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let set = bus.state.settings.slave(slave.address).quirks;
+    // The request that is under way when a reload sets the quirk ends without it.
+    let left_over = if set.wrong_length { 1 + u64::from(bus.state.settings.slave(slave.address).retries) } else { 0 };
     let (quirks, from, count) = match near_miss(slave) {
         // The replies to another master come from other addresses too.
         Some(NearMiss::Quirks { from, .. }) if from != slave.address && bus.line.foreign_requests > 0 => return None,
         Some(NearMiss::Quirks { quirks, from }) => (quirks, from, slave.counts.near_misses),
-        _ if slave.counts.wrong_lengths >= 2 => return Some(cuts_replies_short(bus, slave)),
+        _ if slave.counts.wrong_lengths >= 2 + left_over => return Some(cuts_replies_short(bus, slave)),
         _ => return None,
     };
     let changed = Vec::from_iter(Quirk::ALL.into_iter().filter(|quirk| quirks.has(*quirk) != set.has(*quirk)));
     let signs = Vec::from_iter(changed.iter().map(|quirk| sign(*quirk, quirks.has(*quirk), from)));
-    let evidence = format!("{count} replies were right, except that they {}.", signs.join(" and "));
+    let evidence =
+        format!("{count} replies were right, except that they {}.{}", signs.join(" and "), harm_to_link(bus, slave));
     let mut advice = if quirks != Quirks::default() {
         format!("Set quirks = {} in {}.", list(quirks), bus.section_of(slave))
     } else if set == bus.state.settings.defaults.quirks {

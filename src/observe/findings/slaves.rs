@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence, SlaveEvidence, stands_out};
-use super::{Finding, exceptions};
+use super::{Finding, exceptions, quirks};
 use crate::observe::state::{Ratio, SILENCES};
 use crate::observe::text::Millis;
 use crate::protocol::Framing;
@@ -18,7 +18,7 @@ const DEAF_SHARE: f64 = 0.8;
 /// Why a slave's attempts time out, where the traffic shows it.
 pub fn cause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     // What it did before it fell silent explains nothing now.
-    if slave.missed_in_a_row >= 3 * ATTEMPTS_TO_JUDGE {
+    if slave.missed_in_a_row >= 3 * ATTEMPTS_TO_JUDGE && !is_behind(bus, slave) {
         return exceptions::ignored(bus, slave);
     }
     // A very late reply may fail to fit the open request, and one of the wrong size may fit an earlier request.
@@ -30,11 +30,20 @@ pub fn cause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     misfit.or_else(|| needs_pause(bus, slave)).or_else(|| exceptions::ignored(bus, slave))
 }
 
+/// Whether its replies have been so late that its present silence is no news. One that queues its requests falls ever
+/// further behind.
+pub fn is_behind(bus: &Evidence, slave: &SlaveEvidence) -> bool {
+    let waited = bus.state.settings.slave(slave.address).timeout.mul_f64(slave.missed_in_a_row as f64);
+    late(bus, slave).is_some() && waited <= 2 * slave.counts.slowest_late_reply
+}
+
 fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let counts = &slave.counts;
     let timeout = bus.state.settings.slave(slave.address).timeout;
-    // Just after a reload, replies still come that were late under the old timeout.
-    let has_timed_out = counts.timeouts().hits >= 2 || bus.state.settings.listen_only;
+    // Just after a reload, replies still come that were late under the old timeout, and one request ends under it.
+    let attempts = 1 + u64::from(bus.state.settings.slave(slave.address).retries);
+    let enough_timeouts = if counts.slowest_late_reply < timeout { 1 + attempts } else { 2 };
+    let has_timed_out = counts.timeouts().hits >= enough_timeouts || bus.state.settings.listen_only;
     (counts.slow_replies() >= 2 && has_timed_out).then(|| {
         let evidence = format!(
             "{} replies came after the timeout of {}, the latest after {}.",
@@ -54,8 +63,8 @@ fn needs_lenient(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     // The replies to another master do not fit our requests either.
     (slave.counts.mismatches >= 2 && bus.line.foreign_requests == 0).then(|| {
         let evidence = format!(
-            "{} intact replies had the right address and function, but not the size or echo that the request implies.",
-            slave.counts.mismatches
+            "{} intact replies had the right address and function, but not the size or echo that the request implies.{}",
+            slave.counts.mismatches, quirks::harm_to_link(bus, slave)
         );
         let advice = format!(
             "If its manual describes this (32-bit registers, say), set lenient = true in {}.",
@@ -76,6 +85,10 @@ fn deaf_spells(slave: &SlaveEvidence) -> impl Iterator<Item = (Duration, Ratio, 
 
 fn needs_pause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let (bound, close, apart) = deaf_spells(slave).find(|(_, close, apart)| stands_out(*close, *apart))?;
+    // A request that is ignored wherever it comes may happen to follow other traffic most of the time.
+    if apart.hits >= 2 && exceptions::ignored(bus, slave).is_some() {
+        return None;
+    }
     let evidence = format!(
         "It missed {} of {} requests that came within {} of other traffic, and {} of the {} others.",
         close.hits,

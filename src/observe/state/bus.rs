@@ -61,6 +61,8 @@ pub struct BusState {
     stray_bytes: StrayBytes,
     /// The next attempt to end had a reply that did not fit, or could not be told from an earlier one's.
     had_unusable_reply: bool,
+    /// A damaged frame came while the next attempt to end was open.
+    had_damaged_reply: bool,
     /// This bus's index in the configuration.
     index: usize,
     /// By address, so 256 at most.
@@ -110,6 +112,7 @@ impl BusState {
             open_attempts: 0,
             stray_bytes: StrayBytes::default(),
             had_unusable_reply: false,
+            had_damaged_reply: false,
             index: 0,
             slaves: BTreeMap::new(),
         }

@@ -35,7 +35,12 @@ pub struct Failing {
     pub in_a_row: u64,
     pub counts: Window<FailureCounts>,
     pub last: LastFailure,
+    /// The start of the request that failed last, until such a request is served.
+    unserved: Option<RequestStart>,
 }
+
+/// The function and the address.
+type RequestStart = [Option<u8>; 3];
 
 #[derive(Clone, Copy)]
 pub struct LastFailure {
@@ -89,7 +94,8 @@ impl Failures {
             outcome => {
                 let key = FailureKey::new(listener, request, Failure::Exception(outcome));
                 let is_read = pdu::is_read(&request.pdu);
-                self.count(key, LastFailure { at: now, after: finished.duration, sign: None, is_read }, queue_depth);
+                let last = LastFailure { at: now, after: finished.duration, sign: None, is_read };
+                self.count(key, request, last, queue_depth);
             }
         }
     }
@@ -97,7 +103,7 @@ impl Failures {
     pub fn gave_up(&mut self, now: Instant, listener: usize, give_up: &GiveUp, queue_depth: usize) {
         let GiveUp { request, sign, after } = give_up;
         let last = LastFailure { at: now, after: *after, sign: Some(*sign), is_read: pdu::is_read(&request.pdu) };
-        self.count(FailureKey::new(listener, request, Failure::GaveUp), last, queue_depth);
+        self.count(FailureKey::new(listener, request, Failure::GaveUp), request, last, queue_depth);
     }
 
     pub fn note_misread(&mut self, now: Instant, address: Address) {
@@ -113,6 +119,11 @@ impl Failures {
     pub fn recent(&self, now: Instant) -> impl Iterator<Item = (FailureKey, &Failing)> {
         let entries = self.entries.iter().map(|(key, failing)| (*key, &**failing));
         entries.filter(move |(key, failing)| now < failing.last.at + WINDOW_SPAN && !self.is_misread(now, key.address))
+    }
+
+    /// Whether the request that last failed in this way has since been served.
+    pub fn is_over(&self, key: &FailureKey) -> bool {
+        self.entries.get(key).is_none_or(|failing| failing.unserved.is_none())
     }
 
     pub fn forget(&mut self, applies: impl Fn(&FailureKey) -> bool) {
@@ -131,23 +142,28 @@ impl Failures {
             // A reply that takes as long as the client last waited comes too late for it.
             if key.failure != Failure::GaveUp || finished.duration < failing.last.after {
                 failing.in_a_row = 0;
+                failing.unserved.take_if(|start| *start == start_of(&finished.request));
                 failing.counts.current(now).served += 1;
             }
         }
     }
 
-    fn count(&mut self, key: FailureKey, last: LastFailure, queue_depth: usize) {
+    fn count(&mut self, key: FailureKey, request: &Request, last: LastFailure, queue_depth: usize) {
         if self.entries.len() >= MAX_ENTRIES
             && !self.entries.contains_key(&key)
             && let Some((&oldest, _)) = self.entries.iter().min_by_key(|(_, failing)| failing.last.at)
         {
             self.entries.remove(&oldest);
         }
-        let new = || Box::new(Failing { in_a_row: 0, counts: Window::new(last.at), last });
+        let new = || Box::new(Failing { in_a_row: 0, counts: Window::new(last.at), last, unserved: None });
         let failing = self.entries.entry(key).or_insert_with(new);
         let runs = u64::from(failing.in_a_row == 0);
         *failing.counts.current(last.at) += FailureCounts { failed: 1, served: 0, runs, deepest_queue: queue_depth };
         failing.in_a_row += 1;
-        failing.last = last;
+        (failing.last, failing.unserved) = (last, Some(start_of(request)));
     }
+}
+
+fn start_of(request: &Request) -> RequestStart {
+    std::array::from_fn(|index| request.pdu.get(index).copied())
 }

@@ -23,6 +23,9 @@ pub struct LinkRecord {
     /// The last attempt ran its course, so that if the link is now given up, that is not the fault.
     has_carried: bool,
     last_down: Option<Instant>,
+    last_asked: Option<Address>,
+    /// The slave of the last attempt before it last went down.
+    down_after: Option<Address>,
     /// Until its first reply.
     newcomer: Option<NewConnection>,
 }
@@ -41,6 +44,8 @@ pub struct Breaks {
 #[derive(Clone, Copy, Default)]
 pub struct WarmUp {
     pub failed_attempts: u64,
+    /// Those of them whose slave had answered before.
+    pub failed_by_known_slaves: u64,
     pub failed_connections: u64,
     /// Of the last of those attempts.
     pub address: Option<Address>,
@@ -57,6 +62,14 @@ struct NewConnection {
     /// When the last request was sent.
     age: Duration,
     has_failed: bool,
+    /// The slave of that request has answered before.
+    asks_known_slave: bool,
+}
+
+impl NewConnection {
+    fn new(opened: Instant) -> Self {
+        Self { opened, age: Duration::ZERO, has_failed: false, asks_known_slave: false }
+    }
 }
 
 impl LinkRecord {
@@ -71,6 +84,11 @@ impl LinkRecord {
 
     pub fn was_down_within(&self, span: Duration, now: Instant) -> bool {
         self.last_down.is_some_and(|down| now < down + span)
+    }
+
+    /// The slave after whose attempt it lately went down, though it can be opened.
+    pub fn down_after(&self, now: Instant) -> Option<Address> {
+        self.down_after.filter(|_| self.failed_openings == 0 && is_recent(self.last_down, now))
     }
 
     pub fn breaks(&self, now: Instant) -> Breaks {
@@ -91,13 +109,11 @@ impl LinkRecord {
         match *report {
             LinkReport::Up(_) if !self.is_open => {
                 (self.is_open, self.failed_openings, self.has_carried) = (true, 0, false);
-                self.newcomer = Some(NewConnection { opened: now, age: Duration::ZERO, has_failed: false });
+                self.newcomer = Some(NewConnection::new(now));
             }
-            LinkReport::OpenedAgain => {
-                self.newcomer = Some(NewConnection { opened: now, age: Duration::ZERO, has_failed: false });
-            }
+            LinkReport::OpenedAgain => self.newcomer = Some(NewConnection::new(now)),
             LinkReport::Retrying(..) if !self.is_open => self.failed_openings += 1,
-            LinkReport::Down(_) => self.last_down = Some(now),
+            LinkReport::Down(_) => (self.last_down, self.down_after) = (Some(now), self.last_asked),
             LinkReport::Retrying(why, _) if self.has_carried => self.lost(why),
             LinkReport::Retrying(why, _) => {
                 self.breaks = Breaks { drops: self.breaks(now).drops + 1, last: Some(now), ..self.breaks(now) };
@@ -115,10 +131,11 @@ impl LinkRecord {
         }
     }
 
-    pub(super) fn sent(&mut self, now: Instant) {
-        self.has_carried = false;
+    pub(super) fn sent(&mut self, now: Instant, address: Address, has_answered: bool) {
+        (self.has_carried, self.last_asked) = (false, Some(address));
         if let Some(newcomer) = &mut self.newcomer {
             newcomer.age = now.saturating_duration_since(newcomer.opened);
+            newcomer.asks_known_slave = has_answered;
         }
     }
 
@@ -152,6 +169,7 @@ impl LinkRecord {
             *warm_up = WarmUp { answered_at: warm_up.answered_at, ..WarmUp::default() };
         }
         warm_up.failed_attempts += 1;
+        warm_up.failed_by_known_slaves += u64::from(newcomer.asks_known_slave);
         warm_up.failed_connections += u64::from(!std::mem::replace(&mut newcomer.has_failed, true));
         warm_up.failed_at = warm_up.failed_at.max(newcomer.age);
         (warm_up.address, warm_up.last_failure) = (Some(address), Some(now));

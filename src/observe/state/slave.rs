@@ -78,7 +78,7 @@ impl SlaveState {
     }
 
     pub(super) fn attempt_ended(&mut self, now: Instant, attempt: &AttemptEnded) {
-        let class = SILENCES.partition_point(|bound| *bound <= attempt.silence);
+        let class = silence_class(attempt);
         if attempt.purpose == Purpose::Refresh {
             self.count_read_ahead(now, |counts| counts.count_refresh(&attempt.end));
         }
@@ -105,14 +105,7 @@ impl SlaveState {
                     self.note_outcome(now, &attempt.request, exception.filter(|code| *code != ACKNOWLEDGE));
                 }
             }
-            AttemptEnd::Damaged => {
-                self.counts.add(now, |counts| {
-                    counts.timeouts_by_silence[class].count(false);
-                    counts.damaged += 1;
-                });
-                self.streak.damaged += 1;
-                self.failed(None);
-            }
+            AttemptEnd::Damaged => self.replied_damaged(now, attempt),
             // A sound slave may ignore a block. If this one is absent, the client's own read will show it.
             AttemptEnd::Timeout if attempt.is_block => {}
             AttemptEnd::Timeout => {
@@ -177,6 +170,15 @@ impl SlaveState {
         self.missed_in_a_row += 1;
         self.streak.failed += 1;
         self.streak.gateway_exception = gateway_exception;
+    }
+
+    pub(super) fn replied_damaged(&mut self, now: Instant, attempt: &AttemptEnded) {
+        self.counts.add(now, |counts| {
+            counts.timeouts_by_silence[silence_class(attempt)].count(false);
+            counts.damaged += 1;
+        });
+        self.streak.damaged += 1;
+        self.failed(None);
     }
 
     /// An attempt has ended with a reply that could not be used, and with no timeout.
@@ -252,4 +254,8 @@ impl SlaveState {
         }
         (self.missed_in_a_row, self.streak, self.failing, self.near_miss, self.timer) = Default::default();
     }
+}
+
+fn silence_class(attempt: &AttemptEnded) -> usize {
+    SILENCES.partition_point(|bound| *bound <= attempt.silence)
 }

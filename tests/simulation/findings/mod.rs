@@ -54,6 +54,8 @@ pub struct Expected {
     pub never: Vec<&'static str>,
     /// The kinds that are true of this plant too.
     pub beside: Vec<&'static str>,
+    /// The kinds that are still true of it once it is mended.
+    pub staying: Vec<&'static str>,
     /// The keys of the settings that the finding must advise, and that mend the fault.
     pub mended_by: Vec<&'static str>,
 }
@@ -128,7 +130,7 @@ fn mend(world: &mut World, expected: &Expected, findings: &[Finding], rounds_lef
     }
     world.reload();
     world.run(RECOVERY);
-    let Err(why) = check_health(world) else { return Ok(()) };
+    let Err(why) = check_health(world, &expected.staying) else { return Ok(()) };
     let again = world.findings();
     let said_to_raise_it = findings.iter().any(|finding| finding.advice.contains("raise it if this comes back"));
     if said_to_raise_it && rounds_left > 1 && expected.check(&again).is_ok() {
@@ -137,11 +139,11 @@ fn mend(world: &mut World, expected: &Expected, findings: &[Finding], rounds_lef
     Err(format!("after following the advice {:?}, {why}", Vec::from_iter(findings.iter().map(|it| &it.advice))))
 }
 
-fn check_health(world: &mut World) -> Result<(), String> {
+fn check_health(world: &mut World, staying: &[&str]) -> Result<(), String> {
     let outcomes = world.run(RUN / 3);
     if outcomes.failed > 0 || outcomes.served == 0 {
         Err(format!("{outcomes:?}"))
-    } else if !world.findings().is_empty() {
+    } else if world.findings().iter().any(|finding| !staying.contains(&&*finding.kind)) {
         Err("there is a finding".into())
     } else {
         Ok(())
@@ -188,7 +190,7 @@ fn a_healthy_plant_has_no_finding() {
         // A device's first close after a reply comes as a surprise, and may cost a write and put the next in doubt.
         assert!(world.run(RECOVERY).failed <= 2 && world.findings().is_empty(), "seed {seed}: {}", world.describe());
         for _ in 0..2 {
-            check_health(&mut world).unwrap_or_else(|why| panic!("seed {seed}: {why}\n{}", world.describe()));
+            check_health(&mut world, &[]).unwrap_or_else(|why| panic!("seed {seed}: {why}\n{}", world.describe()));
         }
     }
 }

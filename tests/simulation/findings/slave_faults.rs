@@ -92,7 +92,10 @@ pub const FAULTS: &[Fault] = &[
             // If one read is all that it is asked, each can be answered in time by the reply to the one before.
             plant.clients[0].requests.push((slave, pdu::request(3, 900, 13)));
             plant.clients[0].requests.push((slave, pdu::request(3, 920, 14)));
-            slow(slave)
+            // The wait for its replies alone may take nearly all of the line's time.
+            let fills_the_line = delay * plant.requests_to(slave) as u32 >= 6 * plant.clients[0].rest;
+            let saturated = Vec::from_iter(fills_the_line.then_some("saturated"));
+            Expected { beside: saturated.clone(), staying: saturated, ..slow(slave) }
         },
     },
     Fault {
@@ -108,7 +111,7 @@ pub const FAULTS: &[Fault] = &[
     },
     Fault {
         name: "a slave is slow, and hears nothing meanwhile",
-        suits: |plant| plant.is_ours(),
+        suits: |plant| plant.is_ours() && !plant.loses_late_replies(),
         cause: |plant, random| {
             let (delay, mut free_at) = (MS * random.u32(700..950), None::<Instant>);
             slow(plant.change_one(random, move |it, _| {
@@ -174,6 +177,11 @@ fn slow(slave: u8) -> Expected {
 }
 
 impl Plant {
+    /// With no retry to wait through, the next slave's reply closes the connection before a late one has come.
+    fn loses_late_replies(&self) -> bool {
+        self.link.closes_after_reply && self.slaves.len() > 1 && self.settings.to_string().contains("retries = 0")
+    }
+
     fn requests_to(&self, slave: u8) -> usize {
         self.clients[0].requests.iter().filter(|(unit, _)| *unit == slave).count()
     }

@@ -88,7 +88,7 @@ impl World {
         let is_mbap = config.buses[0].settings.framing == Framing::Mbap;
         // Between Modbus TCP and the others, the new bus connects beside the old one, which the machine keeps apart.
         if self.is_mbap.replace(is_mbap) == Some(!is_mbap) {
-            let old = std::mem::take(self.link());
+            let old = VirtualLink { is_set_aside: true, ..std::mem::take(self.link()) };
             self.machine.links.insert("the old connection".into(), old);
             self.arrivals.clear();
         }

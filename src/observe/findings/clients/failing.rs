@@ -6,10 +6,11 @@ use super::case::{Case, cases};
 use super::giving_up;
 use crate::config::Listener;
 use crate::engine::Outcome;
-use crate::observe::findings::Finding;
 use crate::observe::findings::evidence::Evidence;
+use crate::observe::findings::{Finding, quirks};
 use crate::observe::state::{Failure, FailureKey};
 use crate::observe::text::Millis;
+use crate::protocol::Address;
 
 /// These can hold while every request is served, so they explain no failure.
 const HARMLESS: [&str; 4] = ["slave_exceptions", "adapter_echoes", "saturated", "mergeable_reads"];
@@ -23,7 +24,11 @@ pub fn of_bus(bus: &Evidence, found: &[Finding]) -> Vec<Finding> {
     let others = cases(bus, |key| {
         // A request that was given up gets no retry.
         let has_given_up = giving_up.iter().any(|case| case.host == key.host && case.address == key.address);
-        key.failure != Failure::GaveUp && !is_busy(key) && !has_given_up && !is_explained(key, found)
+        key.failure != Failure::GaveUp
+            && !is_busy(key)
+            && !has_given_up
+            && !is_explained(bus, key, found)
+            && !is_left_over(bus, key)
     });
     let findings = giving_up.iter().map(|case| giving_up::finding(bus, case));
     let listeners = busy.chunk_by(|one, next| one.listener.name == next.listener.name);
@@ -33,13 +38,23 @@ pub fn of_bus(bus: &Evidence, found: &[Finding]) -> Vec<Finding> {
         .collect()
 }
 
-fn is_explained(key: &FailureKey, found: &[Finding]) -> bool {
+/// A slave stays offline for a while after a reload has mended it. Those refusals are no new fault.
+fn is_left_over(bus: &Evidence, key: &FailureKey) -> bool {
+    let slave = bus.slaves.iter().find(|slave| slave.address == key.address);
+    key.failure == Failure::Exception(Outcome::Offline)
+        && bus.state.failures.is_over(key)
+        && slave.is_some_and(|slave| slave.counts.missed() + slave.counts.damaged + slave.counts.unusable == 0)
+}
+
+fn is_explained(bus: &Evidence, key: &FailureKey, found: &[Finding]) -> bool {
+    // While one slave's replies keep taking the link down, the others cannot be asked either.
+    let culprit = quirks::takes_link_down(bus).filter(|_| key.failure == Failure::Exception(Outcome::NoPath));
     // A listen_only bus refuses writes, however sound its line.
     key.failure != Failure::Exception(Outcome::Denied)
         && found.iter().any(|Finding { kind, subject, .. }| {
             !HARMLESS.contains(&&**kind)
                 && subject.client.is_none()
-                && subject.slave.is_none_or(|slave| slave == key.address.0)
+                && subject.slave.is_none_or(|slave| slave == key.address.0 || culprit == Some(Address(slave)))
         })
 }
 

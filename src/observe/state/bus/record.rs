@@ -16,8 +16,10 @@ impl BusState {
             Event::Sent(sent) if sent.is_broadcast => self.line.add(now, |line| line.broadcasts += 1),
             Event::Sent(sent) => {
                 let wire_time = self.wire_time(&sent.raw);
-                self.slave(now, sent.address).sent(now, wire_time, sent);
-                self.link_record.sent(now);
+                let slave = self.slave(now, sent.address);
+                slave.sent(now, wire_time, sent);
+                let has_answered = slave.last_answer.is_some();
+                self.link_record.sent(now, sent.address, has_answered);
                 self.open_attempts += 1;
                 if self.open_attempts == 1 {
                     self.stray_bytes.clear();
@@ -48,6 +50,7 @@ impl BusState {
         self.refreshed = (attempt.purpose == Purpose::Refresh).then_some(attempt.address);
         self.open_attempts = self.open_attempts.saturating_sub(1);
         let had_unusable_reply = std::mem::take(&mut self.had_unusable_reply);
+        let had_damaged_reply = std::mem::take(&mut self.had_damaged_reply);
         match attempt.end {
             AttemptEnd::Answered { .. } => self.heard_a_slave(),
             AttemptEnd::Damaged | AttemptEnd::Timeout => self.attempt_failed(now, attempt),
@@ -55,6 +58,11 @@ impl BusState {
             // A device may close its connection after a reply that could not be used. The close is then not the fault.
             AttemptEnd::Void if self.look_for_near_miss(now, attempt) || had_unusable_reply => {
                 self.slave(now, attempt.address).replied_in_vain(now);
+                self.link_record.carried();
+            }
+            AttemptEnd::Void if had_damaged_reply => {
+                self.slave(now, attempt.address).replied_damaged(now, attempt);
+                self.unanswered.count(true);
                 self.link_record.carried();
             }
             AttemptEnd::Void if attempt.noise > 1 => {
@@ -97,11 +105,14 @@ impl BusState {
 
     fn heard(&mut self, now: Instant, what: &Heard, frame: Option<&Frame>, raw: &[u8]) {
         let wire_time = self.wire_time(raw);
-        if !matches!(what, Heard::Reply { .. } | Heard::Late { .. } | Heard::Ambiguous { .. } | Heard::Echo) {
+        let is_placed =
+            matches!(what, Heard::Reply { .. } | Heard::Late { .. } | Heard::Ambiguous { .. } | Heard::Echo);
+        if !is_placed || self.may_be_copy(what, frame) {
             self.stray_bytes.add(raw);
         }
         self.had_unusable_reply |=
             matches!(what, Heard::Ambiguous { .. } | Heard::Mismatch { .. } | Heard::WrongLength { .. });
+        self.had_damaged_reply |= self.open_attempts > 0 && matches!(what, Heard::Damaged { .. });
         match *what {
             Heard::Reply { address } => {
                 self.slave(now, address).timer.replied(now, wire_time);
@@ -136,6 +147,14 @@ impl BusState {
             Heard::Damaged { .. } => self.line.add(now, |line| line.damaged_frames += 1),
             Heard::Noise => self.line.add(now, |line| line.noise_bytes += raw.len() as u64),
         }
+    }
+
+    /// Whether a reply that counts as late has the id of its slave's open attempt, as an echo of that request has.
+    fn may_be_copy(&self, what: &Heard, frame: Option<&Frame>) -> bool {
+        let (Heard::Late { address, .. }, Some(frame)) = (what, frame) else { return false };
+        let timer = self.slaves.get(address).map(|slave| &slave.timer);
+        self.settings.framing == Framing::Mbap
+            && timer.is_some_and(|timer| !timer.has_timed_out() && timer.transaction() == frame.transaction)
     }
 
     /// The engine could not match this reply to a request. If the slave's last attempt timed out and there is no other
