@@ -263,3 +263,17 @@ fn stray_bytes_that_spell_the_header_of_nobodys_frame_do_not_swallow_the_next_re
     rig.expect(1, &read(0));
     assert_eq!(rig.reopenings(), 0);
 }
+
+#[test]
+fn nor_do_those_that_spell_the_start_of_an_awaited_reply_under_an_id_that_was_never_sent() {
+    let mut rig = rig("");
+    rig.script(1, SILENCE);
+    let id = rig.send(0, 1, &read(0));
+    rig.wait(1);
+    let newest = rig.asked()[0].transaction;
+    rig.inject(Burst::raw(&[&(newest ^ 0x8000).to_be_bytes()[..], &hex("0000 00fe 01 03 fb")].concat()));
+    rig.wait(1);
+    rig.inject(frame(newest, 1, &reply(1, &read(0))).in_chunks(64));
+    let answer = rig.receive(0);
+    assert_eq!((answer.transaction, answer.pdu.to_vec()), (id, reply(1, &read(0))));
+}

@@ -14,6 +14,9 @@ use crate::protocol::{
     Address, Awaited, Context, Decoded, Frame, FrameDecoder, Framing, Function, matching, pdu, size,
 };
 
+/// No attempt that is still known by its id lies further from one in flight.
+const RECENT_IDS: u16 = 1024;
+
 /// What the decoder may expect.
 struct Expectations<'a> {
     settings: &'a BusSettings,
@@ -73,8 +76,11 @@ impl MbapMaster {
         let context = Expectations { settings: &self.settings, in_flight: &self.in_flight, missing: &self.missing };
         let may_be_stray = match *self.decoder.held() {
             [] => false,
-            [_, _, _, _, _, _, address, ref pdu @ ..] if !pdu.is_empty() => {
-                context.awaited(Address(address), pdu::function(pdu)).is_none()
+            [high, low, _, _, _, _, address, ref pdu @ ..] if !pdu.is_empty() => {
+                let distance = |open: &InFlight| open.transaction.wrapping_sub(u16::from_be_bytes([high, low])) as i16;
+                let has_our_id = self.in_flight.iter().any(|open| distance(open).unsigned_abs() <= RECENT_IDS);
+                let may_be_ours = has_our_id || self.settings.has_any_quirk();
+                !may_be_ours || context.awaited(Address(address), pdu::function(pdu)).is_none()
             }
             _ => true,
         };

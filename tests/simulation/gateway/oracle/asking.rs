@@ -202,6 +202,7 @@ impl Oracle<'_> {
             && request.answered.is_none_or(|answered| now < answered + REPLAY);
         let may_be_over = request.answered.is_some() || may_cross || may_be_dropped;
         // A port with a new path is opened again once the reply under way has left, which drops a queued request.
+        // And a request for an alias is not the listener's until it has that alias.
         let may_be_reopened = entrance.is_serial()
             && request.runs.is_empty()
             && self.timeline.was_respelled(number, request.began.saturating_sub(entrance.deadline), seen);

@@ -99,8 +99,10 @@ impl Timeline {
         self.was_stopping(from, until) || names.iter().any(|name| name.is_none() || (is_tcp && *name != names[0]))
     }
 
+    /// Whether a listener has had a new path or alias in between.
     pub(super) fn was_respelled(&self, entrance: usize, from: Nanos, until: Nanos) -> bool {
-        let spellings = self.setups(from, until).map(|setup| setup.listener(entrance).map(|own| own.by_symlink));
+        let spellings =
+            self.setups(from, until).map(|setup| setup.listener(entrance).map(|own| (own.by_symlink, own.has_alias)));
         spellings.collect::<Vec<_>>().windows(2).any(|pair| pair[0] != pair[1])
     }
 
