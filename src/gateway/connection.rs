@@ -7,11 +7,12 @@ use super::agenda::Turn;
 use super::context::Context;
 use super::ids::ConnectionId;
 use super::io::StreamInput;
-use super::receive_buffer::{self, ReceiveBuffer};
+use super::receive_buffer::ReceiveBuffer;
 use super::report::ListenerReport;
 use super::send_buffer::SendBuffer;
 use super::session::SessionDriver;
 use super::sniffer::Sniffer;
+use super::unread::Unread;
 use crate::engine::eviction::Activity;
 use crate::engine::{CloseReason, Finished, Look, Session};
 use crate::protocol::Decoded;
@@ -24,8 +25,6 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 const TURN_SIZE: usize = 256;
 /// How long past `idle_timeout` a request that has begun may take.
 const IDLE_GRACE: Duration = Duration::from_millis(500);
-/// More than a socket holds. After a pause, no more than this is taken to have come during it.
-const SOCKET_SIZE: usize = 64 * 1024;
 /// Bytes that come closer together are taken for one try at a request.
 const BURST_GAP: Duration = Duration::from_millis(20);
 
@@ -38,20 +37,11 @@ pub(super) struct Connection {
     output: SendBuffer,
     sniffer: Sniffer,
     peer: Peer,
-    /// What the next read brings may have come at any time since then.
-    unread_since: Option<Instant>,
-    backlog: Option<Backlog>,
+    unread: Unread,
     /// It closed its side so long after its last request that it waits for no reply.
     has_given_up: bool,
     /// No further request is taken, and it ends once the open ones have been answered.
     closing: Option<CloseReason>,
-}
-
-/// What the socket holds after a pause.
-#[derive(Clone, Copy, Debug)]
-struct Backlog {
-    since: Instant,
-    most_bytes: usize,
 }
 
 /// How far the client has got with closing its side.
@@ -83,8 +73,7 @@ impl Connection {
             output: SendBuffer::new(framing),
             sniffer: Sniffer::new(framing, BURST_GAP),
             peer: Peer::Open,
-            unread_since: None,
-            backlog: None,
+            unread: Unread::default(),
             has_given_up: false,
             closing: None,
         }
@@ -108,8 +97,7 @@ impl Connection {
     }
 
     pub fn handle_pause(&mut self, start: Instant) {
-        let since = self.backlog.map_or(start, |earlier| earlier.since);
-        self.backlog = Some(Backlog { since, most_bytes: SOCKET_SIZE });
+        self.unread.handle_pause(start);
     }
 
     /// The last look at a connection that is about to be closed as unused. Returns whether a request has come.
@@ -161,7 +149,7 @@ impl Connection {
         self.output.flush(cx.io, self.id)?;
         // After a pause, whether the client is still there must be known before its requests are taken.
         let is_timer_due = self.next_timer(cx).is_some_and(|at| at <= cx.now());
-        if self.backlog.is_some() || is_timer_due {
+        if self.unread.paused_since().is_some() || is_timer_due {
             while self.receive(cx, Look::Now)? {}
         }
         let mut budget = TURN_SIZE;
@@ -180,7 +168,7 @@ impl Connection {
                 return Err(reason);
             }
             if stop == Stop::TurnIsOver {
-                self.unread_since.get_or_insert(cx.now());
+                self.unread.leave(cx.now());
                 return Ok(Turn::Again);
             }
             if !self.receive(cx, Look::IfSignalled)? {
@@ -258,7 +246,7 @@ impl Connection {
         let (input, at_end) = if may_read && !self.output.is_blocked() {
             (self.read(cx, look), Peer::ReadToEnd)
         } else {
-            self.unread_since.get_or_insert(cx.now());
+            self.unread.leave(cx.now());
             (cx.io.watch_connection(self.id, self.peer != Peer::Open, look), Peer::Closed)
         };
         match input {
@@ -275,32 +263,28 @@ impl Connection {
             return;
         }
         // The time of the newest segment may be that of the end, and says nothing about the requests before it.
-        if let Some(backlog) = self.backlog {
-            self.input.backdate(backlog.since);
+        let paused_since = self.unread.paused_since();
+        if let Some(since) = paused_since {
+            self.input.backdate(since);
         }
-        let has_requests = self.session.has_open_requests() || (self.backlog.is_some() && !self.input.is_empty());
+        let has_requests = self.session.has_open_requests() || (paused_since.is_some() && !self.input.is_empty());
         self.has_given_up = has_requests && cx.now() > self.input.last_request() + HALF_CLOSE;
     }
 
     fn read(&mut self, cx: &mut Context<'_>, look: Look) -> StreamInput {
-        let mut buffer = [0; receive_buffer::CAPACITY];
-        let unread_since = self.unread_since.take();
-        let look = if self.backlog.is_some() { Look::Now } else { look };
-        let input = cx.io.read_connection(self.id, &mut buffer, look);
+        let buffer = &mut *cx.shared.read_buffer.0;
+        let look = if self.unread.paused_since().is_some() { Look::Now } else { look };
+        let input = cx.io.read_connection(self.id, buffer, look);
         match input {
             StreamInput::Bytes { count, arrived } => {
-                let now = cx.now();
-                let oldest = unread_since.into_iter().chain(self.backlog.map(|backlog| backlog.since)).min();
+                let (now, oldest) = (cx.io.now(), self.unread.take(count));
                 let newest = arrived.filter(|_| count < buffer.len() || oldest.is_none()).or(oldest).unwrap_or(now);
                 self.input.push_dated(now, oldest.unwrap_or(newest), newest, &buffer[..count]);
                 if let Some(what) = self.sniffer.handle_bytes(now, &buffer[..count]) {
                     cx.tell(ListenerReport::Unreadable(Some(self.activity.host), what));
                 }
-                self.backlog = self.backlog.and_then(|backlog| {
-                    Some(Backlog { most_bytes: backlog.most_bytes.checked_sub(count)?, ..backlog })
-                });
             }
-            StreamInput::Nothing => self.backlog = None,
+            StreamInput::Nothing => self.unread.clear(),
             StreamInput::End | StreamInput::Broken => {}
         }
         input

@@ -10,6 +10,7 @@ use super::bus::ManagedBus;
 use super::ids::{BusId, ListenerId, Task};
 use super::io::Io;
 use super::link::LinkIo;
+use super::receive_buffer;
 use super::report::{BusReport, LinkReport, ListenerReport, Report};
 use crate::config::Listener;
 use crate::engine::{Bus, ClientId, Policy, Request};
@@ -23,7 +24,18 @@ pub(super) struct Shared {
     pub agenda: Agenda,
     /// The listener of each client.
     pub clients: BTreeMap<ClientId, ListenerId>,
+    pub read_buffer: ReadBuffer,
     last_id: u64,
+}
+
+/// All connections are read through this one, so that no read has to clear a buffer first.
+#[derive(Debug)]
+pub(super) struct ReadBuffer(pub Box<[u8]>);
+
+impl Default for ReadBuffer {
+    fn default() -> Self {
+        Self(vec![0; receive_buffer::CAPACITY].into())
+    }
 }
 
 /// One listener's part of a configuration. A listener that a reload has removed keeps its last.

@@ -24,6 +24,7 @@ mod sniffer;
 mod tcp;
 mod udp;
 mod unconfirmed;
+mod unread;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
