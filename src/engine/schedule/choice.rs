@@ -20,8 +20,8 @@ pub(in crate::engine) enum Next {
 }
 
 impl Scheduler {
-    /// A retry goes first, unless a higher priority waits. The choice among new requests is made only now that the master is ready, so that the
-    /// reads which came during the silence can share a transaction.
+    /// A retry goes first, unless a higher priority waits. The choice among new requests is made only now that the
+    /// master is ready, so that the reads which came during the silence can share a transaction.
     pub fn next_attempt(&mut self, context: &mut Context<'_>) -> Next {
         self.make_retries_yield(context);
         let Some(transaction) = self.transactions.iter_mut().find(|open| !open.is_on_wire()) else {
@@ -94,34 +94,24 @@ impl Scheduler {
         self.reservations.forget_departed(&self.queue);
         let mut earliest: Option<Instant> = None;
         let mut waiting = Waiting::default();
-        let probed = self.probed_write.and_then(|position| {
-            let entry = self.queue.get(position)?;
-            let priority = entry.request.priority;
-            (Some(priority) >= self.queue.highest_priority()).then_some(Candidate { position, entry, priority })
-        });
+        let probed = self.probed_write.and_then(|position| self.queue.unless_outranked(position));
         for Candidate { position, entry, priority } in probed.into_iter().chain(self.queue.candidates()) {
-            let address = entry.request.address;
+            let (address, open) = (entry.request.address, &self.transactions);
             let slave = context.settings.slave(address);
             let is_probe = || matches!(self.health.admit(context.now, entry.asked(), slave), Admission::Probe(_));
-            let blocked_until =
-                if let Some(until) = waiting.holds_until(context, priority, entry, self.transactions.len()) {
-                    Some(until)
-                } else if self.is_draining
-                    || entry
-                        .kind
-                        .read_key()
-                        .is_some_and(|key| self.transactions.iter().any(|open| open.is_reading_ahead(key)))
-                    || self.reservations.must_wait(&self.transactions, position, entry, is_probe)
-                {
-                    Some(entry.request.send_by())
-                } else {
-                    let until = context.wire.blocked_until(context.now, address, &entry.request.pdu);
-                    until.inspect(|until| waiting.add(priority, address, *until))
-                };
-            match blocked_until {
-                Some(until) => earliest = Some(earliest.map_or(until, |earliest| earliest.min(until))),
-                None => return Ok(position),
-            }
+            let is_being_fetched = |key| open.iter().any(|transaction| transaction.is_reading_ahead(key));
+            let mut waits_for_open = || {
+                self.is_draining
+                    || entry.kind.read_key().is_some_and(is_being_fetched)
+                    || self.reservations.must_wait(open, position, entry, is_probe)
+            };
+            let missing_until = || context.wire.blocked_until(context.now, address, &entry.request.pdu);
+            let blocked_until = waiting
+                .holds_until(context, priority, entry, open.len())
+                .or_else(|| waits_for_open().then(|| entry.request.send_by()))
+                .or_else(|| missing_until().inspect(|until| waiting.add(priority, address, *until)));
+            let Some(until) = blocked_until else { return Ok(position) };
+            earliest = Some(earliest.map_or(until, |earliest| earliest.min(until)));
         }
         Err(earliest)
     }

@@ -186,6 +186,13 @@ impl Queue {
         })
     }
 
+    /// The entry at `position`, unless one of a higher priority waits.
+    pub fn unless_outranked(&self, position: Position) -> Option<Candidate<'_>> {
+        let entry = self.get(position)?;
+        let priority = entry.request.priority;
+        (Some(priority) >= self.highest_priority()).then_some(Candidate { position, entry, priority })
+    }
+
     /// The other reads like the one at `position` that nothing has to precede: at most one of each other connection.
     pub fn sharers(&self, position: Position) -> Vec<Position> {
         let Some(Kind::Read(Some(key))) = self.entries.get(&position).map(|entry| entry.kind) else {
