@@ -160,7 +160,7 @@ fn describe_listener(listener: &Listener, buses: &[Bus]) -> Vec<String> {
     let endpoint = match &listener.endpoint {
         ListenOn::Tcp { bind, tls } => format!("{} {bind}", stream(tls.as_ref())),
         ListenOn::Udp { bind } => format!("udp {bind}"),
-        ListenOn::Serial { port, line, .. } => format!("{} at {line}", port.device.display()),
+        ListenOn::Serial { port, line, .. } => port.describe(*line),
     };
     let mut lines = vec![format!("listener {}: {endpoint}, framing {}", listener.name, listener.framing.keyword())];
     let mut rows = route_rows(listener, buses);

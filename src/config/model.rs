@@ -140,6 +140,11 @@ impl Port {
     pub fn new(device: PathBuf, direction: Direction, framing: Framing) -> Self {
         Self { device, direction, checks_parity: framing == Framing::Ascii }
     }
+
+    /// Such as `/dev/ttyUSB0 at 19200 8E1`.
+    pub fn describe(&self, line: LineSettings) -> String {
+        format!("{} at {line}", self.device.display())
+    }
 }
 
 /// Who switches the RS-485 driver, and how.

@@ -180,11 +180,11 @@ impl ManagedLink {
 
     /// An unchanged endpoint stays open.
     pub fn configure(&mut self, io: &mut dyn Io, endpoint: &Endpoint, line: LineSettings) -> Option<LinkState> {
-        // A port's description ends with its settings, which it takes with its next frame.
-        if let Some(Ok(name)) = &mut self.status
-            && let Some(port) = name.strip_suffix(&format!(" at {}", self.line)).filter(|_| line != self.line)
+        // A port takes its new settings with its next frame.
+        if let (Endpoint::Serial(port), Some(Ok(name))) = (&self.endpoint, &mut self.status)
+            && line != self.line
         {
-            *name = format!("{port} at {line}");
+            *name = port.describe(line);
             self.has_new_status = true;
         }
         self.line = line;

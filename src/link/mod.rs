@@ -80,7 +80,7 @@ impl Link {
         let (name, transport) = match endpoint {
             Endpoint::Serial(port) => {
                 let serial = serial::Serial::open(port, line).await?;
-                (format!("{} at {line}", port.device.display()), Transport::Serial(serial))
+                (port.describe(line), Transport::Serial(serial))
             }
             Endpoint::Tcp { host, port, tls } => {
                 let stream = socket::Stream::connect(host, *port, tls.as_ref()).await?;

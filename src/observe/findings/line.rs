@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Finding;
 use super::evidence::{ATTEMPTS_TO_JUDGE, Evidence};
+use crate::config::Endpoint;
 use crate::engine::Echo;
 use crate::observe::state::Ratio;
 use crate::observe::text::{Count, Millis};
@@ -164,6 +165,9 @@ pub fn other_master(bus: &Evidence) -> Option<Finding> {
 
 /// A scan needs the port for itself.
 fn scan_advice(bus: &Evidence) -> String {
-    let port = bus.state.link.as_ref().ok().and_then(|link| link.rsplit_once(" at ")).map_or("PORT", |(port, _)| port);
+    let port = match bus.state.link_record.endpoint.as_deref() {
+        Some(Endpoint::Serial(port)) => port.device.display().to_string(),
+        _ => "PORT".into(),
+    };
     format!("stop the gateway and let `modgate scan --device {port}` find the settings")
 }
