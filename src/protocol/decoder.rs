@@ -34,6 +34,11 @@ pub trait Context {
         false
     }
 
+    /// Whether an open request has this transaction id, and its reply must have it too.
+    fn is_open_id(&self, _transaction: u16) -> bool {
+        false
+    }
+
     /// Whether the MBAP header of this awaited reply may have a wrong length.
     fn has_wrong_length(&self, _address: Address, _function: Function) -> bool {
         false

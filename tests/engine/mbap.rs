@@ -145,6 +145,13 @@ fn an_exception_is_two_bytes_whatever_its_header_says() {
 }
 
 #[test]
+fn with_any_address_an_exception_of_length_0_is_known_by_its_id_though_its_code_is_its_function() {
+    let mut rig = rig("quirks = ['any-address']");
+    rig.slave(1, move |asked| vec![with_length(0, asked, &hex("83 03"))]);
+    assert_eq!((rig.ask(1, &read(0)), rig.took), (hex("83 03"), ms(0)));
+}
+
+#[test]
 fn lenient_passes_no_reply_that_is_shorter_than_its_byte_count() {
     let mut rig = rig("lenient = true\noffline_after = 0");
     for length in [2, 3, 6, 8] {

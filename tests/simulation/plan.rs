@@ -191,8 +191,8 @@ impl Plan {
             && one_in(random, 3)
         {
             (general.answers_from, general.stated_length) = (Some(real.address), real.stated_length);
-            // With `any-address`, an exception with a length of 0 can be taken for a shifted header, and is then lost.
-            if general.stated_length == Some(0) {
+            // An exception with a length of 0 and a wrong id can be taken for a shifted header, and is then lost.
+            if general.stated_length == Some(0) && self.ids != Ids::Own {
                 general.exception_length.get_or_insert(2);
             }
         }

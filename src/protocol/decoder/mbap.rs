@@ -64,13 +64,8 @@ fn judge(bytes: &[u8], context: &impl Context) -> Verdict {
     let (address, pdu) = (Address(address), &bytes[HEADER + 1..]);
     let (function, stated) = (pdu::function(pdu), usize::from(u16::from_be_bytes([high, low])).saturating_sub(1));
     let size = match context.awaited(address, function) {
-        Some(_) if pdu[0] & EXCEPTION_FLAG != 0 => match *pdu {
-            // One stray byte before the id 0 and a unit id above 127 spell an exception with a length of 0.
-            [unit, next, ..]
-                if [high, low] == [0, 0] && context.awaited(Address(unit), pdu::function(&[next])).is_some() =>
-            {
-                return Verdict::Stray;
-            }
+        Some(_) if pdu[0] & EXCEPTION_FLAG != 0 => match pdu {
+            _ if is_shifted_header(bytes, context) => return Verdict::Stray,
             [_] => Size::NeedMore,
             _ => size::of_reply(pdu),
         },
@@ -91,6 +86,15 @@ fn judge(bytes: &[u8], context: &impl Context) -> Verdict {
         Size::NeedMore => return Verdict::Stray,
     };
     if (1..=LONGEST_REPLY).contains(&size) { Verdict::Frame(HEADER + 1 + size) } else { Verdict::Stray }
+}
+
+/// One stray byte before the id 0 and a unit id above 127 spell an exception with a length of 0. A real one is known
+/// by its own id.
+fn is_shifted_header(bytes: &[u8], context: &impl Context) -> bool {
+    let [high, low, _, _, 0, 0, _, unit, function, ..] = *bytes else { return false };
+    let transaction = u16::from_be_bytes([high, low]);
+    (transaction == 0 || !context.is_open_id(transaction))
+        && context.awaited(Address(unit), pdu::function(&[function])).is_some()
 }
 
 /// The size of an awaited reply, without its header's help. From a lenient slave, a byte count of 0 means 256.

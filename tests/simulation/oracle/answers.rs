@@ -39,7 +39,11 @@ impl Oracle {
         let is_in_time = open.answer_by.is_none_or(|due| now <= due + plan.lateness);
         ensure(is_in_time, Promise::Service, || format!("{open:?} was open beyond answer_within"))?;
         let label = match code {
-            Some(code) => self.judge_refusal(now, plan, open, code)?,
+            Some(_) if self.is_unseen_damage(plan, frames, answer) => {
+                self.tally.add("damage that the checksum cannot see");
+                "answers: exception"
+            }
+            Some(code) => self.judge_refusal(now, plan, &self.open[place], code)?,
             None if open.is_broadcast() => {
                 let is_right = !open.runs.is_empty() && answer.pdu == open.ask.pdu[..5];
                 ensure(is_right, Promise::RightAnswer, || format!("{answer:?} for {open:?}"))?;

@@ -14,9 +14,6 @@ use crate::protocol::{
     Address, Awaited, Context, Decoded, Frame, FrameDecoder, Framing, Function, matching, pdu, size,
 };
 
-/// No attempt that is still known by its id lies further from one in flight.
-const RECENT_IDS: u16 = 1024;
-
 /// What the decoder may expect.
 struct Expectations<'a> {
     settings: &'a BusSettings,
@@ -50,6 +47,11 @@ impl Context for Expectations<'_> {
         true
     }
 
+    fn is_open_id(&self, transaction: u16) -> bool {
+        let has_any_id = |open: &InFlight| self.settings.slave(open.attempt.address()).quirks.any_transaction_id;
+        self.in_flight.iter().any(|open| open.transaction == transaction && !has_any_id(open))
+    }
+
     fn has_wrong_length(&self, address: Address, function: Function) -> bool {
         let asked =
             self.attempt(address, function).map(Attempt::address).or_else(|| self.late_sender(address, function));
@@ -71,15 +73,15 @@ impl MbapMaster {
     }
 
     /// Whether what is held is stray, because these new bytes begin with a whole reply to an open attempt. Joined to
-    /// them, it could spell another header. The start of a frame that is awaited is never given up so.
+    /// them, it could spell another header. The start of a frame that is awaited is not given up so, unless its id has
+    /// not been sent lately.
     pub(super) fn begins_afresh(&self, bytes: &[u8]) -> bool {
         let context = Expectations { settings: &self.settings, in_flight: &self.in_flight, missing: &self.missing };
         let may_be_stray = match *self.decoder.held() {
             [] => false,
             [high, low, _, _, _, _, address, ref pdu @ ..] if !pdu.is_empty() => {
-                let distance = |open: &InFlight| open.transaction.wrapping_sub(u16::from_be_bytes([high, low])) as i16;
-                let has_our_id = self.in_flight.iter().any(|open| distance(open).unsigned_abs() <= RECENT_IDS);
-                let may_be_ours = has_our_id || self.settings.has_any_quirk();
+                let id = u16::from_be_bytes([high, low]);
+                let may_be_ours = context.is_open_id(id) || self.ids.is_recent(id) || self.settings.has_any_quirk();
                 !may_be_ours || context.awaited(Address(address), pdu::function(pdu)).is_none()
             }
             _ => true,

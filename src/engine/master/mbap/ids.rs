@@ -12,6 +12,8 @@ use crate::protocol::{Address, Frame};
 
 /// Beyond this many, the oldest unanswered attempt is no longer known by its id.
 const MOST_UNANSWERED: usize = 256;
+/// An id that lies further behind the newest than this is on no late reply or duplicate, unless it is unanswered.
+const RECENT: u16 = 1024;
 /// A request is taken to have reached the device after this part of its `timeout`. Before that, a reply may cross it.
 const CROSSING_DIVISOR: u32 = 5;
 
@@ -62,6 +64,11 @@ impl TransactionIds {
     /// Whether a converter may take this for the newest id. The request that has the newest may still be on its way.
     pub fn may_be_newest(&self, transaction: u16) -> bool {
         self.newest.wrapping_sub(transaction) <= 1
+    }
+
+    pub fn is_recent(&self, transaction: u16) -> bool {
+        self.newest.wrapping_sub(transaction) <= RECENT
+            || self.unanswered.iter().any(|earlier| earlier.transaction == transaction)
     }
 
     pub fn note_unanswered(&mut self, transaction: u16, address: Address, reply: MissingReply) {
