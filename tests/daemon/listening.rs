@@ -6,7 +6,7 @@ use rustix::termios::tcgetattr;
 
 use crate::setup::{HTTP, Plant, bus, listener};
 use crate::support::pdu::{NO_PATH, REFUSED, read, reply, request, write};
-use crate::support::{Client, Framing, Gateway, Line, eventually, hex};
+use crate::support::{Client, Framing, Gateway, Line, eventually, hex, modgate};
 
 const LISTENING: &str = "listen_only = true\ncache = '50s'";
 
@@ -33,6 +33,18 @@ fn a_port_is_listened_to_in_each_framing_and_used_again_after_a_reload() {
         plant.gateway.reload(&Plant::config(&plant.port, "", framing.setting()));
         plant.exchange(2, &read(0));
     }
+}
+
+#[test]
+fn the_status_says_that_a_bus_only_listens() {
+    let plant = Plant::start("", LISTENING);
+    let status = || modgate().args(["status", "--http", &plant.gateway.http_address().to_string()]).output().unwrap();
+    assert!(String::from_utf8_lossy(&status().stdout).contains(" (listen_only): up, "), "{:?}", status());
+    plant.gateway.reload(&Plant::config(&plant.port, "", ""));
+    eventually(|| match String::from_utf8_lossy(&status().stdout) {
+        text if text.contains("listen_only") || !text.contains(": up, ") => Err(text.into()),
+        _ => Ok(()),
+    });
 }
 
 #[test]

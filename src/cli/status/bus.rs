@@ -12,7 +12,8 @@ const EXCEPTIONS_SHOWN: usize = 24;
 
 pub fn lines(bus: &BusStatus, layout: Layout) -> Vec<String> {
     let state = if bus.up { "up" } else { "DOWN" };
-    let mut lines = layout.hanging("", &format!("bus {}: {state}, {}", bus.name, bus.link), 4);
+    let role = if bus.listen_only { " (listen_only)" } else { "" };
+    let mut lines = layout.hanging("", &format!("bus {}{role}: {state}, {}", bus.name, bus.link), 4);
     let (load, noise) = (bus.load * 100.0, Count(bus.noise_bytes, "byte"));
     lines.extend(layout.after("  ", &format!("load {load:.0}%, {} waiting, {noise} of noise", bus.queue_depth)));
     lines.extend(timings(bus).iter().flat_map(|text| layout.hanging("  ", text, 4)));

@@ -23,7 +23,7 @@ import { count, counted, exceptionCode, milliseconds, ranges, setting, span } fr
  * }} Slave
  * @typedef {{
  *   name: string, up: boolean, link: string, load: number, queue_depth: number, noise_bytes: number, timing: Timing,
- *   day: Day, slaves: Slave[],
+ *   listen_only: boolean, day: Day, slaves: Slave[],
  * }} Bus
  */
 
@@ -174,7 +174,7 @@ export function busSection(bus) {
   return section(
     `Bus ${bus.name}`,
     beside,
-    element("p", "faint", bus.link),
+    element("p", "faint", bus.listen_only ? `${bus.link}; it only listens` : bus.link),
     timings(bus),
     ...plots(bus.day),
     ...slaveTable(bus.slaves),

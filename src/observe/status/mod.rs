@@ -59,6 +59,8 @@ pub struct BusStatus {
     pub framing: String,
     /// Such as `19200 8E1`. An MBAP bus has none.
     pub line: Option<String>,
+    #[serde(default)]
+    pub listen_only: bool,
     /// From 0 to 1, over the last 20 to 40 seconds.
     pub load: f64,
     pub queue_depth: usize,
@@ -119,6 +121,7 @@ impl BusStatus {
             link: bus.link.clone().unwrap_or_else(|reason| reason),
             framing: settings.framing.keyword().into(),
             line: (settings.framing != Framing::Mbap).then(|| settings.defaults.line.to_string()),
+            listen_only: settings.listen_only,
             load: (bus.load(now) * 1000.0).round() / 1000.0,
             queue_depth: bus.queue_depth,
             noise_bytes: bus.line.recent(now).noise_bytes,
