@@ -30,6 +30,7 @@ pub fn run(sources: &Sources) -> Result<(), Failure> {
             StartError::Config(message) => Failure::Usage(message),
             other => Failure::runtime(other),
         })?;
+        daemon.watch_ports();
         info!("modgate {} is ready", env!("CARGO_PKG_VERSION"));
         notify(&[NotifyState::Ready]);
         while std::mem::take(&mut wants_reload) || signals.next().await == Signal::Reload {

@@ -47,7 +47,6 @@ impl Daemon {
         let credentials = Credentials::load(&config).await?;
         let observer = Observer::new(&config);
         let event_loop = EventLoop::spawn(&observer)?;
-        tokio::spawn(port_watch::run(event_loop.clone()));
         let listeners = Listeners::new(event_loop.clone(), observer.clone());
         let mut daemon = Self {
             config: config.clone(),
@@ -62,6 +61,11 @@ impl Daemon {
         daemon.watchdog = Some(Watchdog::start(daemon.event_loop.clone(), daemon.observer.clone())?);
         daemon.await_links().await;
         Ok(daemon)
+    }
+
+    /// From now on, findings tell of other programs that have its ports open, or may have.
+    pub fn watch_ports(&self) {
+        tokio::spawn(port_watch::run(self.event_loop.clone()));
     }
 
     /// If it fails, the old configuration runs on.

@@ -94,10 +94,13 @@ impl EventLogger<'_> {
             AttemptEnd::Timeout => bus_fault!(
                 bus,
                 address,
-                "{} did not answer within {}; check its power, wiring, address and line settings, or \
-                 raise timeout",
+                "{} did not answer within {}; check its {}, or raise timeout",
                 self.slave(address),
-                Millis(self.settings.slave(address).timeout)
+                Millis(self.settings.slave(address).timeout),
+                match self.settings.framing {
+                    Framing::Mbap => "power and its unit id",
+                    Framing::Rtu | Framing::Ascii => "power, wiring, address and line settings",
+                }
             ),
             AttemptEnd::Damaged => bus_fault!(
                 bus,
