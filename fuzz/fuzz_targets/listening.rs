@@ -3,7 +3,6 @@
 #![no_main]
 
 use std::collections::VecDeque;
-use std::io::Read;
 use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
@@ -62,10 +61,7 @@ impl BusIo for Line {
     }
 
     fn receive(&mut self, buffer: &mut [u8], _: Look) -> Received {
-        match self.unread.read(buffer) {
-            Ok(count @ 1..) => Received::Bytes(count),
-            _ => Received::Nothing,
-        }
+        modgate_fuzz::receive(&mut self.unread, buffer)
     }
 
     fn send(&mut self, transmit: Transmit) -> Sending {

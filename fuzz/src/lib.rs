@@ -1,9 +1,11 @@
 //! What the fuzz targets share.
 
+use std::collections::VecDeque;
+use std::io::Read;
 use std::sync::Arc;
 
 use arbitrary::Arbitrary;
-use modgate::engine::{Client, ClientId};
+use modgate::engine::{Client, ClientId, Received};
 use modgate::protocol::{Framing, pdu};
 
 pub const FRAMINGS: [Framing; 3] = [Framing::Rtu, Framing::Ascii, Framing::Mbap];
@@ -66,6 +68,14 @@ impl Flaw {
             Self::Flip { at, bits } => raw[usize::from(at) % size] ^= bits,
         }
         raw
+    }
+}
+
+/// One read of a line that holds `unread`.
+pub fn receive(unread: &mut VecDeque<u8>, buffer: &mut [u8]) -> Received {
+    match unread.read(buffer) {
+        Ok(count @ 1..) => Received::Bytes(count),
+        _ => Received::Nothing,
     }
 }
 
