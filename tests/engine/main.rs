@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic fails the test")]
 
+mod always_late;
 mod driver;
 mod machine;
 mod rig;

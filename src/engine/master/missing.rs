@@ -6,9 +6,10 @@
 //!
 //! A reply can come later still. So a slave is *in doubt* from an unanswered attempt until each such attempt has had a
 //! reply, or until it has spoken and then been quiet for `timeout`. Requests go out meanwhile, but their replies are
-//! compared with the missing ones.
+//! compared with the missing ones. A slave whose replies keep coming that late is *behind*, and is waited for longer.
 
 mod aliases;
+mod backlog;
 mod doubt;
 mod reply;
 mod unanswered;
@@ -17,6 +18,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 pub(super) use self::aliases::readdressed;
+use self::backlog::Backlog;
 pub(super) use self::doubt::HeldReply;
 pub(super) use self::reply::MissingReply;
 use self::unanswered::Unanswered;
@@ -44,6 +46,7 @@ pub(in crate::engine) struct MissingReplies {
     theirs: BTreeMap<(Address, Function), MissingReply>,
     /// For each slave in doubt that has spoken since its last unanswered attempt: when it has been quiet long enough.
     doubt_ends: BTreeMap<Address, Instant>,
+    backlogs: BTreeMap<Address, Backlog>,
 }
 
 impl MissingReplies {
@@ -58,9 +61,11 @@ impl MissingReplies {
         self.ours_to(address).chain(theirs).any(|reply| reply.is_awaited(now) && !pdu::is_read(&reply.request))
     }
 
-    /// Whether another master waits for a reply that could be confused with the answer to this request.
+    /// Whether the answer to a retry could be confused with a reply to another master, or of a slave that is behind.
     pub fn is_contested(&self, now: Instant, address: Address, request: &[u8]) -> bool {
-        self.theirs.get(&(address, pdu::function(request))).is_some_and(|reply| reply.is_awaited(now))
+        let function = pdu::function(request);
+        self.theirs.get(&(address, function)).is_some_and(|reply| reply.is_awaited(now))
+            || self.behind_until(address, function).is_some_and(|until| until > now)
     }
 
     /// Every request, ours or another master's, whose reply may still come.
@@ -110,9 +115,13 @@ impl MissingReplies {
             if is_renewed || earlier.is_awaited(now.min(own.asked)) {
                 earlier.asked = own.asked;
                 earlier.until = earlier.until.max(if earlier.was_ambiguous { quiet_at } else { own.until });
+            } else if !earlier.is_in_doubt && earlier.also_answers(own) {
+                // If a reply still comes, it is timed from this attempt.
+                earlier.asked = own.asked;
             }
         }
         self.note_spoken(address, quiet_at);
+        self.backlogs.entry(address).or_default().note_answered(now, own);
     }
 
     /// Until when this request has to wait.
@@ -120,7 +129,12 @@ impl MissingReplies {
         let function = pdu::function(request);
         let ours = self.ours_to(address).filter(|reply| reply.function() == function);
         let ours = ours.filter(|reply| !(reply.repeatable && reply.request == request));
-        ours.chain(self.theirs.get(&(address, function))).map(|reply| reply.until).filter(|until| *until > now).max()
+        let ends = ours.chain(self.theirs.get(&(address, function))).map(|reply| reply.until);
+        ends.chain(self.behind_until(address, function)).filter(|until| *until > now).max()
+    }
+
+    fn behind_until(&self, address: Address, function: Function) -> Option<Instant> {
+        self.backlogs.get(&address)?.blocks_until(function)
     }
 
     /// Once a different request waits, the unanswered one is not repeated, since each repeat would prolong the wait.
@@ -177,6 +191,13 @@ impl MissingReplies {
     }
 
     pub(super) fn settle_ours(&mut self, now: Instant, frame: &Frame) -> Option<Settled> {
+        if let Some(backlog) = self.backlogs.get_mut(&Address(frame.address)) {
+            backlog.note_late(now);
+        }
+        self.count_as_missing(now, frame)
+    }
+
+    fn count_as_missing(&mut self, now: Instant, frame: &Frame) -> Option<Settled> {
         let unanswered = self.ours.get_mut(&Address(frame.address))?;
         let asked = unanswered.newest_fitting(frame)?.asked;
         unanswered.settle(now, frame);
@@ -228,6 +249,7 @@ impl MissingReplies {
         for address in addresses {
             self.end_doubt(address);
         }
+        self.backlogs.retain(|address, _| !applies(*address));
     }
 
     fn end_doubt(&mut self, address: Address) {

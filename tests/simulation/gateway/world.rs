@@ -250,8 +250,7 @@ impl<'a> World<'a> {
         let (now, device) = (self.machine.now, self.random.usize(..self.devices.len()));
         if !self.plant.devices[device].is_sound() {
             let length = pick(&mut self.random, &[0, 50, 1500]) * MS;
-            self.oracle.trace(now, format_args!("device {device} is gone for {} ms", length / MS));
-            self.oracle.tally.add("links lost");
+            self.oracle.link_lost(now, device, length);
             self.machine.break_link(Place::Device(device), now + length);
         }
     }

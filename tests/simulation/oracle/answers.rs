@@ -38,19 +38,18 @@ impl Oracle {
         ensure(has_function, Promise::RightAnswer, || format!("{answer:?} for {open:?}"))?;
         let is_in_time = open.answer_by.is_none_or(|due| now <= due + plan.lateness);
         ensure(is_in_time, Promise::Service, || format!("{open:?} was open beyond answer_within"))?;
-        let label = match code {
-            Some(_) if self.is_unseen_damage(plan, frames, answer) => {
-                self.tally.add("damage that the checksum cannot see");
-                "answers: exception"
-            }
-            Some(code) => self.judge_refusal(now, plan, &self.open[place], code)?,
+        // Damage can spell an intact exception with one of the gateway's own codes too.
+        let is_damage = self.is_unseen_damage(plan, frames, answer);
+        let open = &self.open[place];
+        let label = match code.filter(|_| !is_damage) {
+            Some(code) => self.judge_refusal(now, plan, open, code)?,
             None if open.is_broadcast() => {
                 let is_right = !open.runs.is_empty() && answer.pdu == open.ask.pdu[..5];
                 ensure(is_right, Promise::RightAnswer, || format!("{answer:?} for {open:?}"))?;
                 "answers: broadcast"
             }
             None => {
-                if self.is_unseen_damage(plan, frames, answer) {
+                if is_damage {
                     self.tally.add("damage that the checksum cannot see");
                 } else if let Err(breach) = self.trace(now, plan, &self.open[place], &answer.pdu)
                     && !self.excuse(plan, place, &answer.pdu)

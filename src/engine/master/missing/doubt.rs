@@ -29,7 +29,10 @@ impl MissingReplies {
         frame: &Frame,
     ) -> Option<(Address, Settled)> {
         let owner = self.doubted_owner(asked, own, frame)?;
-        Some((owner, self.settle_ours(heard, &readdressed(frame, owner))?))
+        if let Some(backlog) = self.backlogs.get_mut(&owner) {
+            backlog.note_held(heard, own);
+        }
+        Some((owner, self.count_as_missing(heard, &readdressed(frame, owner))?))
     }
 
     /// For a frame that fits the open attempt to `asked`: the slave in doubt whose earlier request it may answer.
@@ -57,6 +60,9 @@ impl MissingReplies {
         let is_in_doubt = !was_ambiguous && !late_window.is_zero() && !pdu::has_no_reply(&reply.request);
         // Nor does it prolong one, or the doubt about a device that closes after each reply would never end.
         let quiet_at = self.doubt_ends_at(address).filter(|_| had_held_reply);
+        if !late_window.is_zero() && !pdu::has_no_reply(&reply.request) {
+            self.backlogs.entry(address).or_default().note_unanswered(&reply, late_window);
+        }
         self.add(now, address, MissingReply { is_in_doubt, was_ambiguous, ..reply });
         if let Some(quiet_at) = quiet_at {
             self.note_spoken(address, quiet_at);

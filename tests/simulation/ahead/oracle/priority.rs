@@ -19,7 +19,8 @@ impl Oracle {
     pub(super) fn check_wait(&self, open: &Open) -> Result<(), Breach> {
         let longest = self.worst_wait.total() + self.worst_wait.each_earlier * open.earlier;
         let is_in_time = self.now <= open.arrived + longest.as_nanos() as Nanos;
-        let is_excused = self.was_interrupted(open.arrived) || self.reloaded >= open.arrived;
+        let is_excused =
+            self.was_interrupted(open.arrived) || self.reloaded >= open.arrived || self.may_seem_behind(open.unit);
         self.ensure(is_in_time || is_excused || !self.is_waiting(open), Rule::PriorityWait, &(open, longest))
     }
 
@@ -51,8 +52,19 @@ impl Oracle {
     fn is_free(&self, address: u8) -> bool {
         let since = self.now.saturating_sub(self.worst_wait.total().as_nanos() as Nanos);
         let mut recent = self.runs.iter().rev().take_while(|run| run.at >= since);
-        let is_clean =
-            |run: &Run| matches!(run.fate, Fate::Answered | Fate::Refused | Fate::Failed) && run.heard.is_some();
-        !self.was_interrupted(since) && recent.all(|run| run.address != address || is_clean(run))
+        !self.was_interrupted(since)
+            && recent.all(|run| run.address != address || is_clean(run))
+            && !self.may_seem_behind(address)
     }
+
+    /// After a reply that never comes, two at an unusual time look like those of a slave that is always late. Such a
+    /// slave is left to finish.
+    fn may_seem_behind(&self, address: u8) -> bool {
+        let recent = self.runs.iter().rev().filter(|run| run.address == address).take(16);
+        recent.filter(|run| !is_clean(run)).count() >= 3
+    }
+}
+
+fn is_clean(run: &Run) -> bool {
+    matches!(run.fate, Fate::Answered | Fate::Refused | Fate::Failed) && run.heard.is_some()
 }

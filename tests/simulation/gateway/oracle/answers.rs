@@ -28,6 +28,9 @@ impl Oracle<'_> {
         match self.judge(now, request, answer) {
             Ok(()) if self.is_overdue(now, request) => self.breach_of(now, Kind::SlowReply, request),
             Ok(()) => self.count(request, answer),
+            Err(Kind::WrongAnswer) if self.may_be_echo(request, answer) => {
+                self.note(now, "echoes taken for an acknowledgement after a probe was cut off");
+            }
             Err(Kind::WrongAnswer) => self.explain_wrong_answer(now, request, answer),
             Err(kind) => self.breach_of(now, kind, request),
         }
@@ -161,6 +164,22 @@ impl Oracle<'_> {
         };
         // A request under an alias waits as one for the unit that the alias named then.
         has_moved(request.frame.unit) || setups().any(|setup| has_moved(setup.unit(entrance, request.frame.unit)))
+    }
+
+    /// Whether it is a copy of a write whose echo probe was on a link that broke. That is a stated limit of "auto".
+    fn may_be_echo(&self, index: usize, answer: &Frame) -> bool {
+        let request = &self.requests[index];
+        let Some(&number) = request.runs.last().filter(|_| answer.pdu == request.frame.pdu) else { return false };
+        let write = &self.runs[number];
+        let line = self.plant.devices[write.target.device].line;
+        let probe = self.runs[..number].iter().rfind(|run| run.target.device == write.target.device);
+        let was_cut_off = |probe: &Run| {
+            let is_between = |(at, device): &(Nanos, usize)| {
+                *device == write.target.device && (probe.sent..=write.sent).contains(at)
+            };
+            probe.target == write.target && probe.sent >= request.arrived && self.lost_links.iter().any(is_between)
+        };
+        line.echoes && line.learns_echo && probe.is_some_and(was_cut_off)
     }
 
     /// Each stall of a slave on a serial line may cause one.

@@ -62,6 +62,8 @@ pub struct Oracle<'a> {
     plant: &'a Plant,
     is_traced: bool,
     next_mark: u16,
+    /// When, and of which device.
+    lost_links: Vec<(Nanos, usize)>,
     connections: Vec<Connection>,
     requests: Vec<Request>,
     requests_by_pdu: BTreeMap<Vec<u8>, Vec<usize>>,
@@ -138,6 +140,7 @@ impl<'a> Oracle<'a> {
             requests_by_pdu: BTreeMap::new(),
             runs: Vec::new(),
             victims: BTreeMap::new(),
+            lost_links: Vec::new(),
         };
         for (index, device) in plant.devices.iter().enumerate() {
             oracle.trace(0, format_args!("device {index}: {device:?}"));
@@ -163,6 +166,12 @@ impl<'a> Oracle<'a> {
         self.trace(now, format_args!("the process is paused until {}", until as f64 / MS as f64));
         self.tally.add("pauses");
         self.timeline.pause(now, until);
+    }
+
+    pub fn link_lost(&mut self, now: Nanos, device: usize, length: Nanos) {
+        self.trace(now, format_args!("device {device} is gone for {} ms", length / MS));
+        self.tally.add("links lost");
+        self.lost_links.push((now, device));
     }
 
     pub fn reloaded(&mut self, now: Nanos, setup: Setup) {
