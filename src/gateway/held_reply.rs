@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::protocol::{Frame, pdu};
+use crate::protocol::{Frame, Framing, is_glitch, pdu};
 
 /// Older values are read again for a repeat.
 const KEEP_READ: Duration = Duration::from_secs(1);
@@ -38,9 +38,9 @@ impl HeldReply {
         self.reply.is_some()
     }
 
-    /// Only a repeat now gets the reply.
-    pub fn note_damaged_request(&mut self) {
-        self.is_in_doubt = true;
+    /// If these bytes may have been a request, only a repeat now gets the reply.
+    pub fn note_noise(&mut self, framing: Framing, raw: &[u8]) {
+        self.is_in_doubt |= if framing == Framing::Ascii { raw.starts_with(b":") } else { !is_glitch(raw) };
     }
 
     /// Since when a reply waits for the last look.

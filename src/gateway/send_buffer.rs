@@ -6,7 +6,7 @@ use super::held_reply::HeldReply;
 use super::ids::ConnectionId;
 use super::io::{Io, StreamOutput};
 use crate::engine::CloseReason;
-use crate::protocol::{Frame, Framing, is_glitch};
+use crate::protocol::{Frame, Framing};
 
 /// It is bounded by the requests that a session holds, since none is taken while the client leaves replies unread.
 #[derive(Debug)]
@@ -47,10 +47,7 @@ impl SendBuffer {
     }
 
     pub fn note_noise(&mut self, raw: &[u8]) {
-        let may_be_request = if self.framing == Framing::Ascii { raw.starts_with(b":") } else { !is_glitch(raw) };
-        if may_be_request {
-            self.held.note_damaged_request();
-        }
+        self.held.note_noise(self.framing, raw);
     }
 
     pub fn release(&mut self) {

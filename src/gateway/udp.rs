@@ -164,6 +164,8 @@ impl UdpSources {
             }
             let Some(source) = self.source(cx, peer) else { return cx.tell(ListenerReport::Full(host)) };
             if framing != Framing::Mbap && source.held.answers(cx.now(), &frame) {
+                let id = source.session.id();
+                self.holding.insert(id);
                 cx.tell(ListenerReport::Repeated);
             } else if source.session.has_room() {
                 let mut replies = Vec::new();
@@ -173,6 +175,9 @@ impl UdpSources {
             } else {
                 cx.tell(ListenerReport::Overrun(host));
             }
+        }
+        if !has_request && let Some(source) = self.ids.get(&peer).and_then(|id| self.sources.get_mut(id)) {
+            source.note_noise(framing, datagram);
         }
         if !has_request && other.is_none() && noise > 1 {
             cx.tell(ListenerReport::Unreadable(Some(host), Unreadable::Garbage(datagram)));
@@ -232,15 +237,24 @@ impl Source {
     }
 
     fn withdraw_unless_repeated(&mut self, cx: &mut Context<'_>, datagram: &[u8]) {
-        let mut decoder = FrameDecoder::new(cx.setup.config.framing);
+        let (mut decoder, mut has_request) = (FrameDecoder::new(cx.setup.config.framing), false);
         decoder.push(datagram);
         while let Some(item) = decoder.next(&Requests, true) {
-            if let Decoded::Frame { frame, .. } = item
-                && !self.held.answers(cx.now(), &frame)
-                && !self.session.is_open(&frame)
-            {
+            let Decoded::Frame { frame, .. } = item else { continue };
+            has_request = true;
+            if !self.held.answers(cx.now(), &frame) && !self.session.is_open(&frame) {
                 self.session.withdraw(cx);
             }
+        }
+        if !has_request {
+            self.note_noise(cx.setup.config.framing, datagram);
+        }
+    }
+
+    /// For a datagram that holds no request. It may have been a damaged one, or part of one.
+    fn note_noise(&mut self, framing: Framing, datagram: &[u8]) {
+        if !datagram.is_empty() {
+            self.held.note_noise(framing, datagram);
         }
     }
 

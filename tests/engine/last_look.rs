@@ -48,6 +48,21 @@ fn after_a_request_that_breaks_off_only_a_repeat_gets_the_old_reply() {
 }
 
 #[test]
+fn so_it_is_after_a_datagram_with_part_of_a_request() {
+    for framing in Framing::SERIAL {
+        let mut rig = Rig::with(&format!("{}\ntransport = 'udp'", framing.setting()), "echo = false");
+        rig.script(1, [rig.reply(1, &write(1, 1)).after(100)]);
+        rig.send(0, 1, &write(1, 1));
+        rig.wait(50);
+        rig.send_bytes(0, &framing.encode(0, 1, &write(2, 2))[..5]);
+        rig.wait(1000);
+        assert!(rig.inbox(0).is_empty(), "over {framing:?}");
+        rig.expect(1, &write(1, 1));
+        assert_eq!(rig.asked().len(), 1);
+    }
+}
+
+#[test]
 fn a_zero_just_behind_a_request_does_not_hold_its_reply() {
     for framing in Framing::SERIAL {
         let mut rig = Rig::with(framing.setting(), "");
