@@ -186,6 +186,15 @@ fn one_clients_bad_address_does_not_take_a_slave_from_the_others() {
 }
 
 #[test]
+fn nor_does_it_hold_up_the_only_slave_of_a_bus() {
+    let mut rig = Rig::new("");
+    ignore_bad_addresses(&mut rig);
+    let good = rig.poll(2, 30_000, |client, _| (1, read(1000 * client as u16)));
+    let ignored = rig.pdus_to(1).iter().filter(|pdu| **pdu == read(1000)).count();
+    assert!(ignored <= 10 && good[0] > 1500, "{ignored} tries, and {good:?} answers");
+}
+
+#[test]
 fn one_clients_bad_address_does_not_use_up_the_tries_of_a_slave_that_returns() {
     for was_known in [true, false] {
         let mut rig = Rig::new("");

@@ -99,9 +99,10 @@ impl Health {
             return Admission::Usual;
         };
         let Some(class) = slave.class(key, asked.client, settings.offline_after) else { return Admission::Usual };
-        // While no other slave is answering, a timeout delays nobody.
-        let mut answers = self.answers.iter().flatten();
-        if !answers.any(|answer| answer.address != asked.address && now < answer.at + settings.probe_interval) {
+        // While nothing else is being answered, a timeout delays nobody. A slave that is online answers other reads.
+        let is_delayed = |answer: &Answer| answer.address != asked.address || !slave.is_offline;
+        if !self.answers.iter().flatten().any(|answer| is_delayed(answer) && now < answer.at + settings.probe_interval)
+        {
             return Admission::Usual;
         }
         // The fastest poller would get every probe, though its read may be the one that the slave ignores.
