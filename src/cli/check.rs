@@ -151,7 +151,10 @@ fn priority_rows(listener: &Listener, buses: &[Bus]) -> Vec<(String, String)> {
     }
     if !rows.is_empty() {
         let limit = listener.answer_within.map_or(listener.deadline, |within| within.min(listener.deadline));
-        rows.push((String::new(), format!("one that is not sent within {} gets exception 06", Millis(limit))));
+        // After `deadline`, the master of a serial line has moved on.
+        let is_silent = matches!(listener.endpoint, ListenOn::Serial { .. }) && limit == listener.deadline;
+        let answer = if is_silent { "no reply" } else { "exception 06" };
+        rows.push((String::new(), format!("one that is not sent within {} gets {answer}", Millis(limit))));
     }
     rows
 }

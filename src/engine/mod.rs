@@ -25,5 +25,6 @@ pub use link::{LinkAction, LinkKind, LinkPolicy, Loss, Recovery};
 pub use quirks::{Quirk, Quirks};
 pub use ranges::Ranges;
 pub use request::{Client, ClientId, Outcome, Purpose, Request, RequestId, WireRequestId};
+pub use schedule::CROWDED_QUEUE;
 pub use settings::{Attachment, BusSettings, CharTimeout, Echo, SlaveSettings};
 pub use worst_wait::WorstWait;

@@ -230,8 +230,10 @@ impl EventLogger<'_> {
             Outcome::Busy => bus_fault!(
                 bus,
                 (),
-                "a request of {client} got exception 06 and was not sent, because the queue was full, \
-                 its deadline or answer_within passed or the bus was stopping; poll less often, or raise baud or deadline"
+                "a request of {client} {}was not sent, because the queue was full, its deadline or answer_within \
+                 passed or the bus was stopping; poll less often, or raise baud or deadline",
+                // The master of a serial line gets nothing after its deadline.
+                if client.address.is_some() { "got exception 06 and " } else { "" }
             ),
             Outcome::NoPath if self.settings.listen_only => bus_fault!(
                 bus,

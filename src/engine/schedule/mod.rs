@@ -38,6 +38,7 @@ use self::health::{Admission, Health};
 use self::in_flight::Reservations;
 use self::kind::Kind;
 use self::merging::Merger;
+pub use self::queue::CROWDED_QUEUE;
 use self::queue::{Entry, History, Position, Queue};
 use self::refresh::Refreshes;
 use self::transaction::Transaction;

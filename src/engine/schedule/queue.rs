@@ -15,7 +15,7 @@ use crate::engine::request::{ClientId, Request};
 use crate::protocol::Address;
 
 /// Beyond this, only a connection with nothing waiting is let in.
-const CROWDED: usize = 1024;
+pub const CROWDED_QUEUE: usize = 1024;
 const FULL: usize = 4096;
 
 /// A request's number in the order of arrival.
@@ -87,7 +87,7 @@ impl Queue {
     }
 
     pub fn has_room_for(&self, client: ClientId) -> bool {
-        self.len() < if self.of(client).next().is_some() { CROWDED } else { FULL }
+        self.len() < if self.of(client).next().is_some() { CROWDED_QUEUE } else { FULL }
     }
 
     pub fn push(&mut self, entry: Entry) {

@@ -20,6 +20,21 @@ fn lasting_06_is_told_the_deadline_that_would_do() {
 }
 
 #[test]
+fn a_full_queue_is_named_and_the_refusals_of_a_stop_are_not() {
+    let flood = |rig: &mut Rig, clients| {
+        (0..clients).for_each(|client| (0..16).for_each(|at| _ = rig.send(client, 1, &read(at))))
+    };
+    let mut rig = Rig::new("");
+    flood(&mut rig, 70);
+    only(&rig, "client_waits", &["the queue was full"]);
+    let mut rig = Rig::new("");
+    flood(&mut rig, 1);
+    rig.stop();
+    assert!(rig.answers(0).iter().filter(|answer| answer[1] == BUSY).count() > 10);
+    assert_eq!(rig.gateway.status(rig.now).findings, []);
+}
+
+#[test]
 fn failures_with_no_known_cause_get_a_plain_finding() {
     let mut rig = Rig::new("");
     for unit in 20..24 {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::case::{Case, cases};
 use super::giving_up;
 use crate::config::Listener;
-use crate::engine::Outcome;
+use crate::engine::{CROWDED_QUEUE, Outcome};
 use crate::observe::findings::evidence::Evidence;
 use crate::observe::findings::{Finding, quirks};
 use crate::observe::state::{Failure, FailureKey};
@@ -81,8 +81,11 @@ fn waits(bus: &Evidence, cases: &[Case]) -> Option<Finding> {
         let advice =
             format!("If the client waits that long, set {key} = \"{enough}\" in [listener.{name}]. Or {relieve}.");
         (format!("they could not be sent within the {key} of {}", Millis(limit)), advice)
-    } else {
+    } else if 2 * case.counts.deepest_queue >= CROWDED_QUEUE {
         ("the queue was full".into(), format!("Have the clients keep fewer requests open at once, or {relieve}."))
+    } else {
+        // The bus is stopping.
+        return None;
     };
     let evidence = format!("{rate} got exception 06, because {why}. The load of bus {} is {load:.0}%.", bus.state.name);
     let also = if others.is_empty() { "" } else { " Other hosts get it too." };
