@@ -148,6 +148,15 @@ fn a_reload_keeps_a_slave_offline() {
 }
 
 #[test]
+fn a_reload_that_raises_its_timeout_has_it_tried_at_once() {
+    let mut rig = with_offline_slave("");
+    pauses_between_tries(&mut rig, 20);
+    rig.line().revive(1);
+    rig.reload(&toml("", "timeout = '300ms'"));
+    rig.expect(1, &read(0));
+}
+
+#[test]
 fn exceptions_show_life_but_for_those_of_a_further_gateway() {
     for (code, sent) in [(2, 6), (6, 6), (NO_PATH, 3), (NO_RESPONSE, 3)] {
         let mut rig = Rig::new("");

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use self::reads::Reads;
 use super::kind::{Kind, ReadKey};
 use crate::engine::request::ClientId;
-use crate::engine::settings::SlaveSettings;
+use crate::engine::settings::{BusSettings, SlaveSettings};
 use crate::protocol::Address;
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
@@ -84,6 +84,8 @@ struct Slave {
     known_timeouts: u32,
     other_timeouts: u32,
     last_failed_client: Option<ClientId>,
+    /// The `timeout` of the last request that it left unanswered.
+    failed_within: Duration,
     /// One for each [`ProbeClass`].
     schedules: [Option<NextProbe>; 3],
     is_offline: bool,
@@ -178,6 +180,16 @@ impl Health {
         reset
     }
 
+    /// A slave whose `timeout` has been raised may only have been slow, so its next read is tried at once.
+    pub fn retry_with_longer_timeouts(&mut self, settings: &BusSettings) {
+        for (address, slave) in &mut self.slaves {
+            if settings.slave(*address).timeout > slave.failed_within {
+                slave.schedules = [None; 3];
+                slave.reads.forget_failures();
+            }
+        }
+    }
+
     pub fn is_offline(&self, address: Address) -> bool {
         self.slaves.get(&address).is_some_and(|slave| slave.is_offline)
     }
@@ -228,6 +240,7 @@ impl Slave {
         let first = FIRST_INTERVAL.min(settings.probe_interval);
         let first = Some(NextProbe { due: now + first, wait: first });
         self.last_failed_client = Some(client);
+        self.failed_within = settings.timeout;
         if self.reads.was_answered(key) {
             self.known_timeouts = self.known_timeouts.saturating_add(1);
             if self.known_timeouts == limit {

@@ -125,6 +125,7 @@ impl Scheduler {
         for address in self.health.reset_offline(|address| context.settings.slave(address).offline_after == 0) {
             context.events.push_back(Event::Health { address, online: true });
         }
+        self.health.retry_with_longer_timeouts(context.settings);
         self.cache.clear();
         self.reservations = Reservations::default();
         self.reconfigure_read_ahead(context);
