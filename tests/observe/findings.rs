@@ -140,6 +140,7 @@ fn a_dead_slave_among_living_ones_is_named() {
 fn late_replies_give_the_timeout_that_would_do() {
     let text = diagnose("late_replies", Some(3), slave_3(|heard| heard.answer_after(700 * MS)));
     assert_mentions(&text, &["timeout of 500ms", "after 700ms", "timeout = \"1050ms\" in [bus.line1.slave.3]"]);
+    assert!(!text.contains("behind"), "{text}");
 }
 
 #[test]
@@ -151,6 +152,14 @@ fn a_slave_that_is_only_now_and_then_late_is_timed_from_the_first_attempt() {
         heard.answer_after([5, 800, 320][asked % 3] * MS)
     });
     assert_mentions(&diagnose("late_replies", Some(3), fault), &["after 800ms", "timeout = \"1200ms\""]);
+}
+
+#[test]
+fn a_dead_slave_without_retries_is_named_as_soon_as_it_is_offline() {
+    let mut plant = Plant::new("", "retries = 0");
+    plant.slaves(slave_3(|_| Vec::new()));
+    plant.poll(UNITS, 60);
+    only_finding(&mut plant, "slave_silent", Some(3));
 }
 
 #[test]

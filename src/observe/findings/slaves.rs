@@ -14,6 +14,8 @@ const LAPSES_TO_JUDGE: u64 = 5;
 const MISSED_SHARE: f64 = 0.02;
 /// One that is slow to listen again misses nearly every request that comes too soon.
 const DEAF_SHARE: f64 = 0.8;
+/// A reply that takes this many times as long as the slave works on a request has waited behind others.
+const BACKLOG_TURNS: u32 = 3;
 
 /// Why a slave's attempts time out, where the traffic shows it.
 pub fn cause(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
@@ -51,12 +53,23 @@ fn late(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
             Millis(timeout),
             Millis(counts.slowest_late_reply)
         );
-        let with_margin = counts.slowest_late_reply.max(timeout).mul_f64(1.5).as_millis() as u64;
-        let enough = Millis(Duration::from_millis(with_margin.next_multiple_of(50)));
+        let enough = with_margin(counts.slowest_late_reply.max(timeout));
         let also = if bus.state.settings.listen_only { ", and see that the line's master waits as long" } else { "" };
-        let advice = format!("Set timeout = \"{enough}\" in {}{also}.", bus.section_of(slave));
+        let mut advice = format!("Set timeout = \"{enough}\" in {}{also}.", bus.section_of(slave));
+        let turn = slave.state.longest_turn.max(timeout);
+        if counts.slowest_late_reply > BACKLOG_TURNS * turn {
+            let later = with_margin(turn);
+            advice += &format!(
+                " It seems to queue its requests, and has fallen behind. Once it has caught up, {later} should do."
+            );
+        }
         bus.finding_of(slave, "late_replies", "answers too late", evidence, advice)
     })
+}
+
+/// The `timeout` to advise for replies that take so long.
+fn with_margin(slowest: Duration) -> Millis {
+    Millis(Duration::from_millis((slowest.mul_f64(1.5).as_millis() as u64).next_multiple_of(50)))
 }
 
 fn needs_lenient(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
@@ -114,7 +127,9 @@ pub fn symptom(bus: &Evidence, slave: &SlaveEvidence) -> Option<Finding> {
     let enough_lapses = if may_need_pause { 3 * LAPSES_TO_JUDGE } else { LAPSES_TO_JUDGE };
     let lapses = counts.lapses >= enough_lapses
         && (counts.missed() + counts.unusable) as f64 >= MISSED_SHARE * counts.timeouts().of as f64;
-    let enough_missed = if lapses { 3 * ATTEMPTS_TO_JUDGE } else { ATTEMPTS_TO_JUDGE };
+    // The next attempt to one that has gone offline is a while away, and its clients fail meanwhile.
+    let is_offline = bus.state.offline.contains(&slave.address);
+    let enough_missed = if lapses { 3 * ATTEMPTS_TO_JUDGE } else { ATTEMPTS_TO_JUDGE - u64::from(is_offline) };
     if missed >= enough_missed && slave.state.streak.damaged == 0 {
         Some(silent(bus, slave))
     } else {

@@ -34,6 +34,9 @@ pub struct SlaveState {
     pub failing: FailingRequests,
     /// The last one, with the number of attempts that have failed since.
     pub near_miss: Option<(NearMiss, u64)>,
+    /// The longest that it can have worked on a request which it answered late, if it takes them one after another.
+    pub longest_turn: Duration,
+    last_late_reply: Option<Instant>,
     /// Made by the first count.
     pub read_ahead: Option<Box<Tally<ReadAheadCounts>>>,
     last_asked: Option<Instant>,
@@ -139,10 +142,15 @@ impl SlaveState {
 
     fn answered_late(&mut self, now: Instant) {
         let delay = self.timer.replied(now, Duration::ZERO);
-        self.counts.add(now, |counts| {
-            counts.late_answers += 1;
-            counts.slowest_late_reply = counts.slowest_late_reply.max(delay);
-        });
+        self.counts.add(now, |counts| counts.late_answers += 1);
+        self.note_delay(now, delay);
+    }
+
+    /// A late reply began so long after its request.
+    fn note_delay(&mut self, now: Instant, delay: Duration) {
+        self.counts.add(now, |counts| counts.slowest_late_reply = counts.slowest_late_reply.max(delay));
+        let since_last = self.last_late_reply.replace(now).map_or(delay, |last| now.saturating_duration_since(last));
+        self.longest_turn = self.longest_turn.max(delay.min(since_last));
     }
 
     fn note_outcome(&mut self, now: Instant, request: &[u8], exception: Option<u8>) {
@@ -214,23 +222,21 @@ impl SlaveState {
         if is_excused {
             return;
         }
-        let (delay, correction) = (self.timer.replied(now, wire_time).max(after), self.timer.replied_late());
-        self.counts.add(now, |counts| {
-            counts.slowest_late_reply = counts.slowest_late_reply.max(delay);
-            if let Some(Correction { counted, actual }) = correction {
+        let delay = self.timer.replied(now, wire_time).max(after);
+        self.note_delay(now, delay);
+        if let Some(Correction { counted, actual }) = self.timer.replied_late() {
+            self.counts.add(now, |counts| {
                 counts.response_sum += actual.saturating_sub(counted);
                 counts.slowest_response = counts.slowest_response.max(actual);
-            }
-        });
+            });
+        }
     }
 
     /// A reply came after a timeout, and the engine could not match it to a request.
     pub(super) fn replied_late_unmatched(&mut self, now: Instant, wire_time: Duration) {
         let delay = self.timer.replied(now, wire_time);
-        self.counts.add(now, |counts| {
-            counts.unmatched_late += 1;
-            counts.slowest_late_reply = counts.slowest_late_reply.max(delay);
-        });
+        self.counts.add(now, |counts| counts.unmatched_late += 1);
+        self.note_delay(now, delay);
         self.missed_in_a_row = 0;
     }
 
@@ -253,6 +259,7 @@ impl SlaveState {
             counts.forget_recent();
         }
         (self.missed_in_a_row, self.streak, self.failing, self.near_miss, self.timer) = Default::default();
+        (self.longest_turn, self.last_late_reply) = Default::default();
     }
 }
 

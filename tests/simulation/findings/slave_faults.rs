@@ -1,6 +1,6 @@
 //! The faults of single slaves.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
@@ -89,13 +89,7 @@ pub const FAULTS: &[Fault] = &[
         cause: |plant, random| {
             let delay = MS * random.u32(600..1400);
             let slave = plant.change_one(random, move |it, _| it.answer_after(delay));
-            // If one read is all that it is asked, each can be answered in time by the reply to the one before.
-            plant.clients[0].requests.push((slave, pdu::request(3, 900, 13)));
-            plant.clients[0].requests.push((slave, pdu::request(3, 920, 14)));
-            // The wait for its replies alone may take nearly all of the line's time.
-            let fills_the_line = delay * plant.requests_to(slave) as u32 >= 6 * plant.clients[0].rest;
-            let saturated = Vec::from_iter(fills_the_line.then_some("saturated"));
-            Expected { beside: saturated.clone(), staying: saturated, ..slow(slave) }
+            plant.slow_for_several_reads(slave, delay)
         },
     },
     Fault {
@@ -103,10 +97,11 @@ pub const FAULTS: &[Fault] = &[
         suits: |plant| plant.is_ours(),
         cause: |plant, random| {
             let (delay, mut free_at) = (MS * random.u32(600..750), None::<Instant>);
-            slow(plant.change_one(random, move |it, _| {
+            let slave = plant.change_one(random, move |it, _| {
                 let ends = *free_at.insert(free_at.map_or(it.at, |free| free.max(it.at)) + delay);
                 it.answer_after(ends - it.at)
-            }))
+            });
+            plant.slow_for_several_reads(slave, delay)
         },
     },
     Fault {
@@ -177,6 +172,15 @@ fn slow(slave: u8) -> Expected {
 }
 
 impl Plant {
+    /// If one read is all that it is asked, each can be answered in time by the reply to the one before.
+    fn slow_for_several_reads(&mut self, slave: u8, delay: Duration) -> Expected {
+        self.clients[0].requests.extend([(slave, pdu::request(3, 900, 13)), (slave, pdu::request(3, 920, 14))]);
+        // With the other slaves' traffic, the wait for its replies may take nearly all of the line's time.
+        let fills_the_line = delay * self.requests_to(slave) as u32 >= 3 * self.clients[0].rest;
+        let saturated = Vec::from_iter(fills_the_line.then_some("saturated"));
+        Expected { beside: saturated.clone(), staying: saturated, ..slow(slave) }
+    }
+
     /// With no retry to wait through, the next slave's reply closes the connection before a late one has come.
     fn loses_late_replies(&self) -> bool {
         self.link.closes_after_reply && self.slaves.len() > 1 && self.settings.to_string().contains("retries = 0")
