@@ -40,7 +40,7 @@ impl HeldReply {
 
     /// If these bytes may have been a request, only a repeat now gets the reply.
     pub fn note_noise(&mut self, framing: Framing, raw: &[u8]) {
-        self.is_in_doubt |= if framing == Framing::Ascii { raw.starts_with(b":") } else { !is_glitch(raw) };
+        self.is_in_doubt |= if framing == Framing::Ascii { raw.contains(&b':') } else { !is_glitch(raw) };
     }
 
     /// Since when a reply waits for the last look.

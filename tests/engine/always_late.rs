@@ -119,6 +119,52 @@ fn a_slave_that_is_late_within_its_window_is_served_again_after_a_lost_request()
 }
 
 #[test]
+fn a_slave_that_returns_slower_than_it_was_is_not_left_to_finish() {
+    for lost in [1, 6] {
+        let mut rig = Rig::new("offline_after = 0");
+        (0..5).for_each(|turn| rig.expect(1, &read(turn)));
+        rig.kill(1);
+        (0..lost).for_each(|turn| rig.expect_exception(1, &read(turn), NO_RESPONSE));
+        slow_down(&mut rig, 80..=80, Habit::Drops);
+        for turn in 0..10 {
+            rig.wait(700);
+            rig.expect(1, &read(10 + turn));
+            assert_ms(rig.took, 0..=if turn == 0 { 400 } else { 100 });
+        }
+    }
+}
+
+#[test]
+fn nor_is_one_that_catches_up_slowly_after_one_stall() {
+    let mut rig = Rig::new("");
+    let (free, count) = (Cell::new(rig.now), Cell::new(0));
+    rig.slave(1, move |asked| {
+        count.set(count.get() + 1);
+        free.set(free.get().max(asked.ended) + ms(if count.get() == 5 { 1300 } else { 160 }));
+        let reply = Burst::raw(&Framing::Rtu.encode(0, 1, &reply(1, &asked.pdu)));
+        vec![reply.after((free.get() - asked.ended).as_millis() as u64)]
+    });
+    for turn in 0..20 {
+        let answer = rig.ask(1, &read(turn));
+        assert!(answer == reply(1, &read(turn)) || (answer[1] == NO_RESPONSE && turn < 9), "read {turn}");
+        assert_ms(rig.took, 0..=1000);
+    }
+}
+
+#[test]
+fn frames_that_keep_coming_from_its_address_do_not_shut_a_slave_out() {
+    for stray in [write_many(0, 2), reply(1, &request(3, 0, 7)), reply(1, &read(99))] {
+        let mut rig = Rig::with("deadline = '30s'", "offline_after = 0");
+        rig.kill(1);
+        (0..3).for_each(|turn| rig.expect_exception(1, &read(turn), NO_RESPONSE));
+        rig.line().revive(1);
+        (1..200).for_each(|turn| rig.inject(rig.frame(1, &stray).after(300 * turn)));
+        rig.wait(1000);
+        rig.expect(1, &request(3, 0, 3));
+    }
+}
+
+#[test]
 fn a_device_with_its_own_ids_that_has_fallen_behind_is_told_the_timeout_for_afterwards_too() {
     let mut rig = Rig::new("connect = '127.0.0.1:503'\nretries = 2");
     slow_down(&mut rig, 300..=300, Habit::Queues);

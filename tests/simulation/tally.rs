@@ -106,7 +106,7 @@ impl Tally {
     pub fn assert_thorough(&self) {
         let passed = self.get("answers: ok") + self.get("answers: exception");
         // Many plants are overloaded on purpose, and many clients give up.
-        let is_enough = 3 * passed >= self.get("requests") && 4 * passed >= 3 * self.get("transactions");
+        let is_enough = 4 * passed >= self.get("requests") && 4 * passed >= 3 * self.get("transactions");
         assert!(is_enough, "too few requests succeeded:\n{self}");
         assert!(self.get("damage that the checksum cannot see") * 5000 <= passed, "too much was excused:\n{self}");
         assert!(

@@ -192,7 +192,7 @@ impl MissingReplies {
 
     pub(super) fn settle_ours(&mut self, now: Instant, frame: &Frame) -> Option<Settled> {
         if let Some(backlog) = self.backlogs.get_mut(&Address(frame.address)) {
-            backlog.note_late(now);
+            backlog.note_late(now, frame);
         }
         self.count_as_missing(now, frame)
     }
