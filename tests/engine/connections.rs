@@ -151,3 +151,26 @@ fn each_connection_after_the_first_is_counted() {
         close(&mut rig);
     }
 }
+
+#[test]
+fn the_doubt_about_a_device_that_closes_after_each_reply_ends_though_it_is_polled_without_a_rest() {
+    let mut rig = Rig::new("connect = '127.0.0.1:4001'\nframing = 'rtu'\necho = false\noffline_after = 0");
+    for register in 0..2 {
+        rig.script(1, SILENCE);
+        rig.expect_exception(1, &write_many(register, 1), NO_RESPONSE);
+    }
+    rig.wait(300);
+    let answers = (0..300).map(|turn| {
+        let request = if turn % 50 == 1 { write_many(0, 1) } else { read(0) };
+        rig.send(0, 1, &request);
+        let heard = rig.asked().len();
+        while rig.asked().len() == heard && rig.inbox(0).is_empty() {
+            rig.wait(1);
+        }
+        rig.wait(20);
+        close(&mut rig);
+        rig.receive(0).pdu[0]
+    });
+    let failed = answers.filter(|function| function & 0x80 != 0).count();
+    assert!((1..=2).contains(&failed), "{failed} failed");
+}

@@ -46,6 +46,8 @@ pub(in crate::engine) struct MissingReplies {
     theirs: BTreeMap<(Address, Function), MissingReply>,
     /// For each slave in doubt that has spoken since its last unanswered attempt: when it has been quiet long enough.
     doubt_ends: BTreeMap<Address, Instant>,
+    /// For each slave whose held reply was cut short by its link: when that hold would have ended.
+    rests: BTreeMap<Address, Instant>,
     backlogs: BTreeMap<Address, Backlog>,
 }
 
@@ -130,7 +132,8 @@ impl MissingReplies {
         let ours = self.ours_to(address).filter(|reply| reply.function() == function);
         let ours = ours.filter(|reply| !(reply.repeatable && reply.request == request));
         let ends = ours.chain(self.theirs.get(&(address, function))).map(|reply| reply.until);
-        ends.chain(self.behind_until(address, function)).filter(|until| *until > now).max()
+        let rest = self.rests.get(&address).copied();
+        ends.chain(rest).chain(self.behind_until(address, function)).filter(|until| *until > now).max()
     }
 
     fn behind_until(&self, address: Address, function: Function) -> Option<Instant> {

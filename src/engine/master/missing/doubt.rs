@@ -66,6 +66,8 @@ impl MissingReplies {
         self.add(now, address, MissingReply { is_in_doubt, was_ambiguous, ..reply });
         if let Some(quiet_at) = quiet_at {
             self.note_spoken(address, quiet_at);
+            // Its other replies would prolong it too, so it is not asked until then.
+            self.rests.extend(is_in_doubt.then_some((address, quiet_at)));
         }
     }
 }
